@@ -1,0 +1,1 @@
+"""Find and repair faults in meter readings, and forecast load."""

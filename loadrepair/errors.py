@@ -1,0 +1,17 @@
+"""Errors whose message is meant for the user: it names the cause and the remedy."""
+
+
+class LoadRepairError(Exception):
+    """Base of every expected failure. The command line prints it with no traceback."""
+
+
+class InputError(LoadRepairError):
+    """A file, table or option cannot be used as given."""
+
+
+class ModelError(LoadRepairError):
+    """A model cannot be trained, or its stored weights cannot be used."""
+
+
+class ServiceError(LoadRepairError):
+    """The database or the broker is unreachable, or not in the state that the job needs."""

@@ -1,0 +1,1 @@
+"""What the torch models share. Importing a module of this package loads torch."""

@@ -1,0 +1,61 @@
+"""The one training loop: AdamW on a schedule that ends with the time budget."""
+
+import math
+import time
+from collections.abc import Callable
+
+import torch
+
+from loadrepair.model import Training
+from loadrepair.networks.devices import mixed_precision
+
+WARM_UP = 0.03
+
+
+class Budget:
+    """The clock of one training run. Its stages each end at a share of the whole."""
+
+    def __init__(self, training: Training) -> None:
+        self.training = training
+        self._began = time.monotonic()
+
+    @property
+    def spent(self) -> float:
+        return (time.monotonic() - self._began) / max(60 * self.training.minutes, 1e-9)
+
+
+def fit(
+    network: torch.nn.Module,
+    loss: Callable[[], torch.Tensor],
+    budget: Budget,
+    until: float = 0.9,
+    rate: float = 2e-3,
+    weight_decay: float = 0.01,
+) -> int:
+    """Minimise `loss`, which draws its own batch, until that share of the budget is spent.
+
+    Takes at least one step and returns how many it took.
+    """
+    parameters = [p for p in network.parameters() if p.requires_grad]
+    optimiser = torch.optim.AdamW(parameters, rate, weight_decay=weight_decay)
+    began, limit = budget.spent, budget.training.max_steps
+    steps, done = 0, 0.0
+    network.train()
+    while True:
+        ramp = min(1.0, 0.1 + done / WARM_UP)
+        for group in optimiser.param_groups:
+            group["lr"] = rate * ramp * (0.01 + 0.99 * math.cos(done * math.pi / 2) ** 2)
+        with mixed_precision(parameters[0].device):
+            value = loss()
+        optimiser.zero_grad()
+        value.backward()
+        # One wild batch must not ruin the weights.
+        if torch.nn.utils.clip_grad_norm_(parameters, 1.0).isfinite():
+            optimiser.step()
+        steps += 1
+        timed = (budget.spent - began) / max(until - began, 1e-9)
+        done = steps / limit if limit else timed
+        budget.training.progress(min(began + (until - began) * done, until))
+        if done >= 1 or timed >= 1:
+            network.eval()
+            return steps

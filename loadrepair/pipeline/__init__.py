@@ -1,0 +1,1 @@
+"""The jobs that join storage to the array code."""

@@ -1,0 +1,1 @@
+"""Alembic migrations of the tables. A landed revision is never edited."""

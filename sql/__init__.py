@@ -1,0 +1,1 @@
+"""Views, functions and triggers, replaced as a whole by each `loadrepair init`."""
