@@ -1,0 +1,25 @@
+"""The stratified missing-data masks of the CCAE paper (Wang et al. 2020, section 4.1.1)."""
+
+import numpy as np
+
+from loadrepair.series import Mask, cover
+
+
+def stratified_mask(
+    size: int, rate: float, alpha: float, beta: float, rng: np.random.Generator
+) -> Mask:
+    """True at `rate` of the slots, in segments whose mean length is near 2 / (alpha + beta).
+
+    Each segment lies in a stratum of its own, in proportion to its length, so none collide.
+    """
+    if not (0 <= rate <= 1 and 0 < alpha <= beta <= 1):
+        raise ValueError("A mask needs 0 <= rate <= 1 and 0 < alpha <= beta <= 1.")
+    missing = round(size * rate)
+    if not missing:
+        return np.zeros(size, np.bool_)
+    count = max(1, int(rng.integers(int(missing * alpha), int(missing * beta), endpoint=True)))
+    cuts = np.sort(rng.choice(missing - 1, count - 1, replace=False)) + 1
+    ends = np.r_[0, cuts, missing]
+    lengths, strata = np.diff(ends), ends * size // missing
+    starts = rng.integers(strata[:-1], strata[1:] - lengths, endpoint=True)
+    return cover(size, starts, starts + lengths)

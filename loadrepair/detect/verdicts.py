@@ -1,0 +1,30 @@
+"""What a detector says about each slot."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loadrepair.series import Mask
+
+# Index 0 is a healthy or missing reading.
+REASONS = ("", "zero", "noise", "stuck", "spike", "sign", "scale", "outlier")
+
+
+@dataclass(eq=False)
+class Verdicts:
+    """One entry per slot. A slot with a reason that is not to be replaced is `suspect`."""
+
+    reason: NDArray[np.uint8]  # Index into REASONS.
+    replace: Mask
+
+    @classmethod
+    def healthy(cls, size: int) -> "Verdicts":
+        return cls(np.zeros(size, np.uint8), np.zeros(size, np.bool_))
+
+    def add(self, reason: str, doubted: Mask, certain: Mask) -> None:
+        """An earlier verdict stands, unless it only doubted a slot that this one replaces."""
+        self.reason[(doubted & (self.reason == 0)) | (certain & ~self.replace)] = REASONS.index(
+            reason
+        )
+        self.replace |= certain
