@@ -1,0 +1,69 @@
+"""Replay the past: the forecasts that would have been issued each midnight."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from datetime import date
+
+import numpy as np
+
+from loadrepair.clock import EPOCH, local_day, midnight
+from loadrepair.detect import detect
+from loadrepair.forecast.issue import forecast
+from loadrepair.forecast.jobs import MAX_HISTORY_DAYS, Forecast, Job, check_method
+from loadrepair.model import Models
+from loadrepair.series import Series
+
+# Each midnight, the last days are judged (again) against the weeks that they end.
+JUDGED_DAYS = 3
+CONTEXT_DAYS = 28
+
+
+def backtest(
+    fleet: Sequence[Series],
+    first_day: date,
+    method: str = "auto",
+    models: Mapping[int, Models] | None = None,
+    progress: Callable[[float], None] = lambda share: None,
+    history_days: int = MAX_HISTORY_DAYS,
+) -> list[list[Forecast]]:
+    """A one-day forecast at each local midnight from `first_day` to each meter's last reading.
+
+    `fleet` holds raw readings: detection sees only what was known at each issue. `models` is by
+    step, and must have been trained on readings from before `first_day`.
+    """
+    check_method(method)
+    issues = []
+    for series in fleet:
+        usable = (models or {}).get(series.step, Models())
+        jobs = (
+            Job(history, issued_at, 1, method, usable)
+            for issued_at, history in _histories(series, (first_day - EPOCH).days, history_days)
+        )
+        issues.append([forecast([job])[0] for job in jobs])
+        progress(len(issues) / len(fleet))
+    return issues
+
+
+def _histories(raw: Series, first_day: int, history_days: int) -> Iterator[tuple[int, Series]]:
+    """Each issue time, with the readings before it that detection had accepted by then."""
+    known = np.flatnonzero(~np.isnan(raw.values))
+    if not len(known):
+        return
+    began, ended = (local_day(raw.start + int(i) * raw.step, raw.timezone) for i in known[[0, -1]])
+    accepted = raw.with_values(np.full(len(raw), np.nan))
+    judged = 0
+    for day in range(max(first_day, began + 1), ended + 1):
+        issued_at = midnight(day, raw.timezone)
+        now = (issued_at - raw.start) // raw.step
+        if now <= known[0]:
+            continue
+        # A meter that fell silent keeps the history that it had.
+        stop = int(known[np.searchsorted(known, now) - 1]) + 1
+        first = max(stop - history_days * raw.per_day, 0)
+        if stop > judged:
+            fresh = max(min(judged, stop - JUDGED_DAYS * raw.per_day), first)
+            context = max(min(fresh, stop - CONTEXT_DAYS * raw.per_day), 0)
+            window = raw.window(context, stop)
+            measured = window.without(detect(window).replace)
+            accepted.values[fresh:stop] = measured.values[fresh - context :]
+            judged = stop
+        yield issued_at, accepted.window(first, stop)

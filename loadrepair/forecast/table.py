@@ -1,0 +1,99 @@
+"""A meter's history as rows of 24 wall-clock hours, the last of which ends at its last reading.
+
+Every method forecasts from the end of each row, so one pass gives both the forecast (from the
+last row) and its rolling backtest (from the others), made at the same time of day.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loadrepair.clock import clock
+from loadrepair.series import Floats, Ints, Series
+
+Grid = NDArray[np.float32]
+
+# Further ahead than this, a backtest at a lead whole weeks shorter stands in for the real one.
+LONGEST_TESTED_LEAD = 14
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`values` is standardised, with NaN where nothing was measured."""
+
+    values: Grid
+    end: int  # The wall-clock position that follows the last cell.
+    timezone: str
+    country: str | None
+    magnitude: float
+    centre: float
+    spread: float
+
+    @property
+    def rows(self) -> int:
+        return self.values.shape[0]
+
+    @property
+    def width(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def first_day(self) -> int:
+        """The local day of the first cell."""
+        return self.end // self.width - self.rows
+
+    @property
+    def first_slot(self) -> int:
+        """The wall-clock slot of the first column."""
+        return self.end % self.width
+
+    def targets(self, lead: int) -> Ints:
+        """The row that is forecast from the end of each row. Lead 1 is the next."""
+        rows = np.arange(self.rows) + tested_lead(lead)
+        rows[-1] = self.rows - 1 + lead
+        return rows
+
+    def truth(self, lead: int) -> Grid:
+        """What came of the forecasts from the earlier rows; shorter than `values`."""
+        return self.values[tested_lead(lead) :]
+
+    def in_meter_units(self, values: Grid) -> Floats:
+        largest = np.finfo(np.float64).max
+        with np.errstate(over="ignore"):
+            scaled = (values.astype(np.float64) * self.spread + self.centre) * self.magnitude
+        return np.clip(scaled, -largest, largest)
+
+
+def tested_lead(lead: int) -> int:
+    return min(lead, LONGEST_TESTED_LEAD - (LONGEST_TESTED_LEAD - lead) % 7)
+
+
+def positions(series: Series) -> Ints:
+    """Each slot's place on the wall clock, counted in slots from the epoch."""
+    local = clock(series)
+    return local.day * series.per_day + local.slot
+
+
+def tabulate(series: Series, most_days: int) -> Table | None:
+    """None if the series has no reading. Of an hour that repeats, the second is kept."""
+    known = ~np.isnan(series.values)
+    if not known.any():
+        return None
+    width = series.per_day
+    places, values = positions(series)[known], series.values[known]
+    end = int(places.max()) + 1
+    if places[0] < end - most_days * width:
+        recent = places >= end - most_days * width
+        places, values = places[recent], values[recent]
+    rows = -((int(places.min()) - end) // width)
+    # Dividing by the largest reading first keeps the squares of huge ones finite.
+    magnitude = float(np.abs(values).max()) or 1.0
+    values = values / magnitude
+    centre = float(values.mean())
+    values -= centre
+    spread = float(np.sqrt(values @ values / len(values)))
+    cells = np.full(rows * width, np.nan, np.float32)
+    cells[places - (end - len(cells))] = values / (spread or 1.0)
+    grid = cells.reshape(rows, width)
+    return Table(grid, end, series.timezone, series.country, magnitude, centre, spread)
