@@ -10,11 +10,11 @@ from loadrepair.forecast.table import Grid
 NAIVE = {"yesterday": (1, 1), "last_week": (7, 1), "mean_7_days": (1, 7), "mean_4_weeks": (7, 4)}
 
 
-def naive(name: str, filled: Grid, lead: int) -> Grid:
-    """From the end of each row, using the latest days of the right kind that are known by then."""
+def naive(name: str, filled: Grid, lead: int, origins: int) -> Grid:
+    """From the ends of the last `origins` rows, using the latest such days known by then."""
     period, count = NAIVE[name]
     sources = _sources(len(filled), -lead % period, period, count)
-    return filled[sources].sum(axis=0) / np.float32(count)
+    return filled[sources[:, -origins:]].sum(axis=0) / np.float32(count)
 
 
 @lru_cache(maxsize=256)

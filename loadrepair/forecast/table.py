@@ -5,6 +5,7 @@ last row) and its rolling backtest (from the others), made at the same time of d
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -54,9 +55,17 @@ class Table:
         rows[-1] = self.rows - 1 + lead
         return rows
 
-    def truth(self, lead: int) -> Grid:
-        """What came of the forecasts from the earlier rows; shorter than `values`."""
-        return self.values[tested_lead(lead) :]
+    def outcomes(self, lead: int) -> Grid:
+        """What came of the forecast from the end of each row; NaN where it cannot be scored.
+
+        A real forecast starts from a reading, so one that starts within a gap is no test of it.
+        Leaving those out also lets a gap be filled from both sides without flattering a backtest.
+        """
+        outcomes = np.full_like(self.values, np.nan)
+        later = self.values[tested_lead(lead) :]
+        outcomes[: len(later)] = later
+        outcomes[np.isnan(self.values[:, -1])] = np.nan
+        return outcomes
 
     def in_meter_units(self, values: Grid) -> Floats:
         largest = np.finfo(np.float64).max
@@ -67,6 +76,25 @@ class Table:
 
 def tested_lead(lead: int) -> int:
     return min(lead, LONGEST_TESTED_LEAD - (LONGEST_TESTED_LEAD - lead) % 7)
+
+
+@lru_cache(maxsize=32)
+def hours(width: int) -> Grid:
+    """From the start of a row to the middle of each column."""
+    return ((np.arange(width) + 0.5) * 24 / width).astype(np.float32)
+
+
+def smooth(rows: Grid, deviation_hours: float) -> Grid:
+    """A Gaussian average along each row."""
+    return rows @ _smoother(rows.shape[-1], deviation_hours)
+
+
+@lru_cache(maxsize=16)
+def _smoother(width: int, deviation_hours: float) -> Grid:
+    distance = (hours(width)[:, None] - hours(width)) / deviation_hours
+    # The far tails would be subnormal numbers, which slow every product with them.
+    kernel = np.where(np.abs(distance) < 5, np.exp(-0.5 * distance**2), 0)
+    return (kernel / kernel.sum(axis=0)).astype(np.float32)
 
 
 def positions(series: Series) -> Ints:
@@ -92,7 +120,7 @@ def tabulate(series: Series, most_days: int) -> Table | None:
     values = values / magnitude
     centre = float(values.mean())
     values -= centre
-    spread = float(np.sqrt(values @ values / len(values)))
+    spread = max(float(np.sqrt(values @ values / len(values))), 1e-6 * abs(centre))
     cells = np.full(rows * width, np.nan, np.float32)
     cells[places - (end - len(cells))] = values / (spread or 1.0)
     grid = cells.reshape(rows, width)

@@ -1,0 +1,51 @@
+"""How `auto` combines forecasts, judging each by its rolling backtest on this meter."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from loadrepair.forecast.table import Grid
+
+# On less than this, a backtest picks the lucky method rather than the good one.
+FEWEST_DAYS = 5
+
+
+def blend(
+    regression: Grid, networks: Mapping[str, Grid], naives: Mapping[str, Grid], outcomes: Grid
+) -> tuple[Grid, list[str]]:
+    """Rolling forecasts whose backtest is no worse than any naive one's, and what is in them.
+
+    A network's forecasts may cover only the last few origins.
+    """
+    scored = ~np.isnan(outcomes)
+    best, shares = regression.copy(), {"regression": 1.0}
+
+    def mix(name: str, other: Grid, share: float) -> None:
+        best[-len(other) :] += share * (other - best[-len(other) :])
+        shares.update({known: (1 - share) * old for known, old in shares.items()}, **{name: share})
+
+    for name, other in networks.items():
+        recent = slice(-len(other), None)
+        share = _best_share(*(x[scored[recent]] for x in (best[recent], other, outcomes[recent])))
+        # It won across the fleet, which counts for as much as this meter's few days.
+        mix(name, other, float(np.clip((share + 1) / 2, 0, 1)))
+
+    if scored.sum() >= FEWEST_DAYS * outcomes.shape[1]:
+        truth, ours = outcomes[scored], best[scored]
+        theirs = {name: other[scored] for name, other in naives.items()}
+        name = min(theirs, key=lambda name: _squared_error(theirs[name], truth))
+        if _squared_error(theirs[name], truth) < _squared_error(ours, truth):
+            mix(name, naives[name], min(_best_share(ours, theirs[name], truth), 1))
+    return best, [name for name, share in shares.items() if share > 0]
+
+
+def _best_share(ours: Grid, theirs: Grid, truth: Grid) -> float:
+    """How far to move from one forecast to the other for the least squared error."""
+    change = theirs - ours
+    size = float(change @ change)
+    return float(change @ (truth - ours)) / size if size else 0.0
+
+
+def _squared_error(forecast: Grid, truth: Grid) -> float:
+    error = forecast - truth
+    return float(error @ error)

@@ -1,0 +1,77 @@
+"""Stand-ins for missing readings, used as inputs to a forecast and never as truth."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from loadrepair.forecast.day_kinds import SATURDAY, day_kinds, weekday_shares
+from loadrepair.forecast.table import Grid, Table
+from loadrepair.series import Mask
+
+RECENT_DAYS = 14
+
+
+def fill_gaps(table: Table) -> Grid:
+    """What earlier days suggest, moved towards the readings on either side of each gap."""
+    missing = np.isnan(table.values)
+    if not missing.any():
+        return table.values
+    present = (~missing).astype(np.float32)
+    values = np.where(missing, np.float32(0), table.values)
+    expected = _expected(table, values, present)
+    surprise = (values - expected) * present
+
+    counts = present.sum(axis=1)
+    seen = np.flatnonzero(counts)
+    # A few readings say little about their day, so their mean is shrunk.
+    levels = surprise.sum(axis=1)[seen] / (counts[seen] + table.width / 8)
+    level = np.interp(np.arange(table.rows), seen, levels).astype(np.float32)[:, None]
+    surprise = (surprise - level) * present
+    values[missing] = (expected + level)[missing] + _bridge(surprise, missing)
+    return values
+
+
+def _expected(table: Table, values: Grid, present: Grid) -> Grid:
+    """Each cell's mean over earlier days, of which recent and similar ones count most."""
+    counts = present.sum(axis=0)
+    # Where no earlier day helps: the mean of all days, or of all readings (which is zero).
+    overall = values.sum(axis=0) / np.maximum(counts, 1)
+    expected = np.empty_like(values)
+    for columns, kinds in day_kinds(table, np.arange(table.rows)):
+        weights = _likeness(kinds.tobytes())
+        total = weights @ values[:, columns] + 1e-6 * overall[columns]
+        expected[:, columns] = total / (weights @ present[:, columns] + 1e-6)
+    return expected
+
+
+@lru_cache(maxsize=16)
+def _likeness(packed_kinds: bytes) -> Grid:
+    shares = weekday_shares(np.frombuffer(packed_kinds, np.uint8))
+    free = shares[:, SATURDAY:].sum(axis=1)
+    day = np.arange(len(shares))
+    alike = 1.1 - np.abs(free[:, None] - free) + shares @ shares.T
+    # Exponents are counted from the middle day, which keeps both factors within range.
+    growth = np.exp((day - len(day) / 2) / RECENT_DAYS)
+    return np.tril(alike * np.outer(1 / growth, growth), -1).astype(np.float32)
+
+
+def _bridge(surprise: Grid, missing: Mask) -> Grid:
+    """For each missing cell, how much of the surprise at its gap's two ends lasts until it."""
+    flat, gaps, known = surprise.ravel(), np.flatnonzero(missing), np.flatnonzero(~missing)
+    far_lag = max(surprise.shape[1] // 12, 2)
+    near, far = (_correlation(flat, ~missing.ravel(), lag) for lag in (1, far_lag))
+    keep = min((far / near) ** (1 / (far_lag - 1)), 0.995)
+    # The last cell of a table is always known, so every gap has a right end.
+    following = gaps - np.arange(len(gaps))
+    left, right = known[following - 1], known[following]
+    from_left = np.where(following > 0, keep ** np.abs(gaps - left), 0)
+    from_right = keep ** (right - gaps)
+    lasting = flat[left] * from_left * (1 - from_right**2)
+    lasting += flat[right] * from_right * (1 - from_left**2)
+    return min(near / keep, 1) * lasting / (1 - (from_left * from_right) ** 2)
+
+
+def _correlation(values: Grid, known: Mask, lag: int) -> float:
+    pairs = np.count_nonzero(known[lag:] & known[:-lag])
+    variance = float(values @ values) / np.count_nonzero(known)
+    return max(float(values[lag:] @ values[:-lag]) / max(pairs * variance, 1e-12), 0.01)

@@ -1,0 +1,82 @@
+"""Daily profiles: weighted means of earlier days, weighted by their age and their kind.
+
+The weights are those of a Gaussian process over days. They depend on the calendar alone, so
+they are worked out once and shared by every meter that has the same holidays.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from loadrepair.forecast.day_kinds import SATURDAY, SUNDAY_SHARE, day_kinds, weekday_shares
+from loadrepair.forecast.table import Grid, Table
+
+MEMORY_DAYS = 56
+
+# Variances, relative to one day's own noise, of a slow drift, a spell of a few days, the
+# difference between working and free days, and each weekday's own habits.
+TEMPERAMENTS = np.array(
+    [
+        (0.5, 0.2, 0.5, 0.15),  # Middling: the profile that the regression starts from.
+        (0.02, 0, 0.02, 0.01),  # Noisy but steady, like most homes.
+        (0.5, 0.5, 0, 0),  # No weekly rhythm, like wind and sun.
+        (5, 5, 10, 3),  # Regular, like a grid or an office.
+    ]
+)
+DRIFT_DAYS, SPELL_DAYS, HABIT_DAYS = 30, 2, 90
+
+
+def profiles(table: Table, filled: Grid, lead: int) -> Grid:
+    """From the end of each row: shape (rows, temperaments + 1, width).
+
+    The extra profile is the first as it would be if the day forecast were no holiday.
+    """
+    rows, targets = np.arange(table.rows), table.targets(lead)
+    memory = min(MEMORY_DAYS, table.rows)
+    padded = np.zeros((memory - 1 + table.rows, table.width), np.float32)
+    padded[memory - 1 :] = filled
+    windows = as_strided(
+        padded, (table.rows, memory, table.width), (padded.strides[0], *padded.strides)
+    )
+    result = np.empty((table.rows, len(TEMPERAMENTS) + 1, table.width), np.float32)
+    for (columns, past), (_, ahead) in zip(
+        day_kinds(table, rows), day_kinds(table, targets), strict=True
+    ):
+        weights = _all_weights(past.tobytes(), ahead.tobytes(), int(targets[0]))
+        result[..., columns] = weights @ windows[..., columns]
+    return result
+
+
+@lru_cache(maxsize=64)
+def _all_weights(past: bytes, ahead: bytes, lead: int) -> Grid:
+    weights = np.zeros((len(past), len(TEMPERAMENTS) + 1, min(MEMORY_DAYS, len(past))), np.float32)
+    for row, target in enumerate(ahead):
+        remembered = past[max(row + 1 - MEMORY_DAYS, 0) : row + 1]
+        weights[row, :, -len(remembered) :] = _weights(remembered, target, lead)
+    return weights
+
+
+@lru_cache(maxsize=16_384)
+def _weights(past: bytes, target: int, lead: int) -> Grid:
+    known = len(past)
+    kinds = np.frombuffer(past + bytes([target, target % 7]), np.uint8)
+    day = np.append(np.arange(known), [known - 1 + lead] * 2)
+    apart = np.abs(day[:, None] - day)
+    shares = weekday_shares(kinds)
+    free = shares[:, SATURDAY:].sum(axis=1)
+    habit = np.exp(-apart / HABIT_DAYS)
+    parts = [
+        np.exp(-apart / DRIFT_DAYS),
+        np.exp(-apart / SPELL_DAYS),
+        habit * (np.outer(free, free) + np.outer(1 - free, 1 - free)),
+        habit * (shares @ shares.T),
+    ]
+    # The large constant stands for a mean level about which nothing is assumed.
+    covariance = 100 + np.tensordot(TEMPERAMENTS, parts, 1)
+    # A holiday says less about other days, because meters differ in how they keep it.
+    doubt = np.outer(TEMPERAMENTS[:, 1:3].sum(axis=1), SUNDAY_SHARE[kinds[:known] // 7])
+    covariance[:, day[:known], day[:known]] += 1 + doubt
+    weights = np.linalg.solve(covariance[:, :known, :known], covariance[:, :known, known:])
+    weights /= weights.sum(axis=1, keepdims=True)
+    return np.vstack([weights[..., 0], weights[0, :, 1]]).astype(np.float32)
