@@ -1,49 +1,53 @@
-"""Find faulty readings."""
+"""Find faulty readings, and say for each whether to replace it or only to doubt it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from loadrepair.detect.policy import Policy
+from loadrepair.detect.dropouts import judge_dropouts
+from loadrepair.detect.habits import judge_by_habits
+from loadrepair.detect.policy import DEFAULT_POLICY, Policy
+from loadrepair.detect.screening import profile, screen
 from loadrepair.detect.verdicts import REASONS, Verdicts
 from loadrepair.errors import ModelError
 from loadrepair.model import Model, Models, Training
-from loadrepair.series import Series, run_lengths
+from loadrepair.series import Series
 
 __all__ = ["REASONS", "TRAINED", "Policy", "Verdicts", "detect", "profile", "screen", "train"]
 
 TRAINED: tuple[str, ...] = ("pdae",)
-DEFAULT_POLICY = Policy()
-NO_MODELS = Models()
+_NO_MODELS = Models()
 
 
-def detect(series: Series, policy: Policy = DEFAULT_POLICY, models: Models = NO_MODELS) -> Verdicts:
-    x = series.values
-    verdicts = Verdicts.healthy(len(x))
-    known = x[~np.isnan(x)]
-    if policy.detector == "none" or len(known) < 2 * series.per_day:
-        return verdicts
-    if np.mean(known == 0) < 0.03 and np.mean(known < 0) < 0.03:
-        zero = run_lengths(x == 0) >= 2
-        verdicts.add("zero", zero, zero)
-    if (peak := np.quantile(abs(known), 0.995)) > 0:
-        spike = abs(x) / 5 > peak
-        verdicts.add("spike", spike, spike)
+def detect(
+    series: Series, policy: Policy = DEFAULT_POLICY, models: Models = _NO_MODELS
+) -> Verdicts:
+    """With less than a day of readings nothing is flagged: there is nothing to compare with."""
+    days = np.count_nonzero(~np.isnan(series.values)) / series.per_day
+    if policy.detector == "none" or days < 1:
+        return Verdicts.healthy(len(series))
+    if policy.detector == "habits":
+        verdicts = judge_by_habits(series, policy.thresholds)
+    elif policy.detector == "pdae":
+        if "pdae" not in models.by_kind:
+            raise ModelError(
+                f"Meter {series.meter_id} is set to the pdae detector, but no pdae model serves its "
+                "step. Train one, or choose another detector."
+            )
+        from loadrepair.detect.pdae import judge_outliers
+
+        verdicts = judge_outliers(series, policy.thresholds, models.by_kind["pdae"], models.device)
+    else:
+        verdicts = judge_dropouts(series, policy)
+    verdicts.replace &= days >= policy.thresholds.history_days
+    policy.apply(verdicts)
     return verdicts
 
 
-def profile(series: Series, verdicts: Verdicts) -> dict[str, Any] | None:
-    good = series.values[~np.isnan(series.values) & (verdicts.reason == 0)]
-    if len(good) < 7 * series.per_day:
-        return None
-    return {"low": float(good.min()), "high": float(good.max())}
-
-
-def screen(habits: dict[str, Any], recent: Series, policy: Policy = DEFAULT_POLICY) -> bool:
-    x = recent.values
-    return bool(((x < habits["low"]) | (x > habits["high"]) | (x == 0)).any())
-
-
 def train(kind: str, fleet: Sequence[Series], training: Training) -> Model:
-    raise ModelError(f"No detector named {kind!r} can be trained.")
+    """`fleet` holds measured readings of one step."""
+    if kind not in TRAINED:
+        raise ModelError(f"No detector {kind!r} can be trained. Use one of: {', '.join(TRAINED)}.")
+    from loadrepair.detect.pdae import train_pdae
+
+    return train_pdae(fleet, training)

@@ -1,0 +1,112 @@
+"""Noise on a meter that passes through zero by itself, such as a feeder with solar panels."""
+
+import numpy as np
+
+from loadrepair.detect.densities import log_student
+from loadrepair.detect.span import Span, totals
+from loadrepair.series import Floats, Ints, Mask, runs
+
+# Bounds, as shares of the meter's level, within which a stretch may be noise.
+BANDS = 0.4 / 1.6 ** np.arange(9)
+# Noise wider than this share of the level is as large as true load, and needs more proof.
+QUIET = 0.06
+# The readings on either side that show how rough the load is just then.
+WEATHER = 6
+
+
+def crossing_noise(span: Span) -> list[tuple[slice, slice, float]]:
+    """Stretches that noise explains better than the meter's own way of passing through zero."""
+    odds = NoiseOdds(span.x, step_scales(span)[span.hour], span.level)
+    found = odds.search(span.limits.noise_suspect)
+    if len(found) > max(5, span.days / 7):
+        # A battery or a generator that is set to hold the import at zero does so day after day.
+        usual = min(float(np.median([nats for _, nats in found])), 12)
+        found = [(stretch, nats - usual) for stretch, nats in found]
+    return [(stretch, stretch, nats) for stretch, nats in found]
+
+
+def is_white(values: Floats) -> bool:
+    """Whether the mean is zero and the steps are as large as the values, within chance."""
+    count, power = len(values), values @ values
+    if count < 4:
+        return True
+    steps = values[1:] - values[:-1]
+    rough = steps @ steps >= min(max(0.25, 2 - 6 / np.sqrt(count)), 1.2) * power
+    return bool(rough and values.sum() ** 2 <= max(9, count / 20) * power)
+
+
+def step_scales(span: Span) -> Floats:
+    """The size of a healthy step in each hour of the day; clouds make midday the roughest."""
+    sizes = np.minimum(abs(span.steps), 4 * span.usual_step)
+    mean = np.bincount(span.hour, sizes, 24) / np.maximum(np.bincount(span.hour, minlength=24), 1)
+    return np.maximum(mean, max(sizes.mean() / 4, span.resolution))
+
+
+class NoiseOdds:
+    """Log odds that a stretch is noise of its own width, against a heavy-tailed random walk.
+
+    Running totals make the cost of scoring a stretch independent of its length.
+    """
+
+    def __init__(self, x: Floats, scales: Floats, level: float) -> None:
+        self._x, self._level = np.clip(x, -100 * level, 100 * level), level
+        steps = np.diff(self._x, prepend=self._x[0])
+        sizes = np.minimum(abs(steps), 3 * scales)
+        window = np.full(2 * WEATHER + 1, 1 / (2 * WEATHER + 1))
+        self._scales = np.maximum(scales, np.convolve(sizes, window)[WEATHER:-WEATHER])
+        healthy = np.zeros(len(x) + 1)
+        healthy[:-1] = log_student(steps, self._scales)
+        self._healthy = totals(healthy)
+        self._power = totals(np.minimum(abs(x), level) ** 2)
+        self._negatives, self._positives = totals(x < 0), totals(x > 0)
+
+    def search(self, least: float) -> list[tuple[slice, float]]:
+        """The stretches, none overlapping a likelier one, whose log odds reach `least`."""
+        starts, stops = self._candidates()
+        nats = self._score(starts, stops)
+        taken, found = np.zeros(len(self._x), np.bool_), []
+        promising = np.flatnonzero(nats >= least / 2)
+        for best in promising[np.argsort(-nats[promising])]:
+            if not taken[starts[best] : stops[best]].any():
+                stretch, score = self._refine(starts[best], stops[best])
+                taken[stretch] = True
+                if score >= least and is_white(self._x[stretch]):
+                    found.append((stretch, score))
+        return found
+
+    def _candidates(self) -> tuple[Ints, Ints]:
+        width = len(self._x) + 1
+        within = np.zeros((len(BANDS), width), np.bool_)
+        within[:, :-1] = abs(self._x) < self._level * BANDS[:, None]
+        starts, stops = (edge % width for edge in runs(within.ravel()))
+        keep = self._takes_both_signs(starts, stops)
+        return starts[keep], stops[keep]
+
+    def _refine(self, start: int, stop: int) -> tuple[slice, float]:
+        """The best pair of ends near the given ones."""
+        reach = min(stop - start, 24)
+        starts = np.arange(max(start - 2, 0), start + reach)
+        stops = np.arange(stop - reach + 1, min(stop + 2, len(self._x)) + 1)
+        starts, stops = np.repeat(starts, len(stops)), np.tile(stops, len(starts))
+        keep = self._takes_both_signs(starts, stops)
+        starts, stops = starts[keep], stops[keep]
+        nats = self._score(starts, stops)
+        best = np.argmax(nats)
+        return slice(starts[best], stops[best]), float(nats[best])
+
+    def _takes_both_signs(self, starts: Ints, stops: Ints) -> Mask:
+        negatives = self._negatives[stops] - self._negatives[starts]
+        positives = self._positives[stops] - self._positives[starts]
+        return (stops - starts >= 3) & (negatives > 0) & (positives > 0)
+
+    def _score(self, starts: Ints, stops: Ints) -> Floats:
+        x, count = self._x, stops - starts
+        power = np.maximum((self._power[stops] - self._power[starts]) / count, 1e-12)
+        noise = -count / 2 * np.log(2 * np.pi * np.e * power)
+        fitting = np.log(count) / 2 + 1
+        loudness = (2 + count / 4) * np.log(np.maximum(power / (QUIET * self._level) ** 2, 1))
+        after = np.minimum(stops, len(x) - 1)
+        drift = np.minimum(self._scales[after] * (count + 1) ** 0.7, self._level)
+        resumed = log_student(x[after] - x[np.maximum(starts - 1, 0)], drift) * (stops < len(x))
+        healthy = self._healthy[stops + 1] - self._healthy[starts]
+        return noise + resumed - fitting - loudness - healthy
