@@ -1,0 +1,124 @@
+"""Trains and runs the small cascade, on windows around gaps that are batched across meters."""
+
+from collections.abc import Iterable, Sequence
+from itertools import count
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from loadrepair.model import Model
+from loadrepair.networks.devices import pick_device
+from loadrepair.networks.fitting import Budget, fit
+from loadrepair.networks.muon import Muon
+from loadrepair.networks.weights import load_network
+from loadrepair.repair.ccae_network import Ccae
+from loadrepair.repair.ccae_windows import DAYS, MARGIN, Sheet, Windows, on_sheet
+from loadrepair.repair.network_task import Task
+from loadrepair.repair.rehearsal import Material, Rehearsal
+from loadrepair.series import Floats
+
+SHAPE = {"heads": 6, "channels": 32, "latent": 48, "strides": [2, 8, 2]}
+BATCH_SLOTS = {"cpu": 4096, "cuda": 32_768}
+RATE, WEIGHT_DECAY = 3e-3, 0.1
+# The share of the budget that rehearsals may take, and how many of their slots are kept at once.
+REHEARSING, POOL_SLOTS, POOL_PASSES = 0.3, 12_000_000, 60
+# Errors beyond so many times the usual count linearly: one real fault must not steer a batch.
+OUTLIER = 4.0
+
+
+class Lessons:
+    """Rehearsed gaps to draw batches from."""
+
+    def __init__(self, rehearsals: Iterable[Rehearsal], per_day: int) -> None:
+        sheets, truths = [], []
+        for rehearsal in rehearsals:
+            for series, start, truth in zip(
+                rehearsal.fleet, rehearsal.starts, rehearsal.truth, strict=True
+            ):
+                task = Task(series, start, ~np.isnan(truth))
+                sheets.append(Sheet.of(task))
+                truths.append(on_sheet(task.scale.standard(truth)))
+        self._sheet, self._per_day = Sheet.join(sheets), per_day
+        self._errors = np.concatenate(truths) - self._sheet.own
+        self._gaps = self._sheet.by_width()
+        self.widths = list(self._gaps)
+        self._usual = {width: self._usual_error(width) for width in self.widths}
+
+    def draw(
+        self, width: int, slots: int, rng: np.random.Generator
+    ) -> tuple[Windows, np.ndarray, float]:
+        """Windows, the untrained estimate's errors in their gaps, and the usual size of those."""
+        gaps = rng.choice(self._gaps[width], min(slots // width, len(self._gaps[width])), False)
+        windows = self._sheet.windows(gaps, width, self._per_day)
+        # A meter in service may be new, or known for the last four weeks only.
+        reach = rng.choice([3, 10, 28, 400], (len(gaps), 2), p=[0.04, 0.04, 0.12, 0.8])
+        windows.days[(reach[:, :1] < -DAYS) | (reach[:, 1:] < DAYS)] = np.nan
+        errors = np.where(windows.gap, self._errors[self._sheet.slots(gaps, width)], np.nan)
+        return windows, errors, self._usual[width]
+
+    def _usual_error(self, width: int) -> float:
+        start, length = self._sheet.gaps[self._gaps[width], :2].T
+        slots = np.repeat(start - np.cumsum(length) + length, length) + np.arange(length.sum())
+        return float(np.sqrt(np.nanmean(self._errors[slots] ** 2.0))) + 1e-4
+
+
+def learn(
+    kind: str, material: Material, budget: Budget, until: float
+) -> tuple[Ccae, dict[str, Any]]:
+    device = pick_device(budget.training.device)
+    network = Ccae(SHAPE).to(device)
+    slots = min(POOL_SLOTS, POOL_PASSES * material.slots)
+    if budget.training.max_steps:
+        slots = min(slots, budget.training.max_steps * BATCH_SLOTS["cpu"])
+    rehearsals = material.rehearsals(budget, budget.spent + REHEARSING, slots, held=False)
+    lessons = Lessons(rehearsals, material.per_day)
+    return network, {**SHAPE, "steps": study(network, lessons, material.rng, budget, until)}
+
+
+def study(
+    network: Ccae, lessons: Lessons, rng: np.random.Generator, budget: Budget, until: float
+) -> int:
+    device = next(network.parameters()).device
+    turns = count()
+
+    def loss() -> Tensor:
+        """Every width counts alike, relative to the untrained estimate's error there."""
+        width = lessons.widths[next(turns) % len(lessons.widths)]
+        windows, errors, usual = lessons.draw(width, BATCH_SLOTS.get(device.type, 4096), rng)
+        target = torch.from_numpy(errors).to(device)
+        left = (correct(network, windows) - target.nan_to_num()) * (target == target) / usual
+        total = functional.huber_loss(left, torch.zeros_like(left), "sum", OUTLIER)
+        return total / int(np.count_nonzero(~np.isnan(errors)))
+
+    return fit(
+        network, loss, budget, until, optimiser=Muon(network.parameters(), RATE, WEIGHT_DECAY)
+    )
+
+
+@torch.inference_mode()
+def repair(model: Model, tasks: Sequence[Task], device: str) -> list[Floats]:
+    network = load_network(model, Ccae, device)
+    if not tasks:
+        return []
+    sheet = Sheet.join([Sheet.of(task) for task in tasks])
+    corrections = np.zeros(len(sheet.own))
+    batch_slots = BATCH_SLOTS.get(pick_device(device).type, 4096)
+    for width, gaps in sheet.by_width().items():
+        for batch in np.array_split(gaps, -(-len(gaps) * width // batch_slots)):
+            windows = sheet.windows(batch, width, tasks[0].series.per_day)
+            found = correct(network, windows).cpu().numpy()
+            corrections[sheet.slots(batch, width)[windows.gap]] = found[windows.gap]
+    results, first = [], MARGIN
+    for task in tasks:
+        correction = corrections[first : first + len(task.series)][task.wanted]
+        results.append(task.start[task.wanted] + correction * task.scale.deviation)
+        first += len(task.series) + 2 * MARGIN
+    return results
+
+
+def correct(network: Ccae, windows: Windows) -> Tensor:
+    device = next(network.parameters()).device
+    return network(*(torch.from_numpy(array).to(device) for array in windows))

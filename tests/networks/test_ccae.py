@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+import torch
+
+from loadrepair.clock import clock
+from loadrepair.networks.muon import Muon
+from loadrepair.repair.ccae import SHAPE, correct
+from loadrepair.repair.ccae_network import Ccae
+from loadrepair.repair.ccae_published import PublishedCcae, core_loss
+from loadrepair.repair.ccae_windows import DAYS, LONGEST, MARGIN, Sheet
+from loadrepair.repair.dae_network import Dae
+from loadrepair.repair.network_task import Task
+from loadrepair.series import cover
+from loadrepair.synthetic import generate_fleet
+
+# The clocks in Berlin go forward on the twelfth day.
+(METER,) = generate_fleet(1, 28, 1_710_892_800, timezone="Europe/Berlin")
+
+
+def task(gaps, wanted=None, series=METER):
+    missing = cover(len(series), *np.array(gaps).T)
+    wanted = cover(len(series), *np.array(wanted or gaps).T)
+    return Task(series.without(missing), series.values, wanted)
+
+
+def windows(sheet):
+    ((width, gaps),) = sheet.by_width().items()
+    return sheet.windows(gaps, width, 96)
+
+
+def test_other_days_line_up_by_the_wall_clock():
+    by_clock = METER.with_values(clock(METER).slot.astype(float))
+    cut = windows(Sheet.of(task([(1400, 1408)], series=by_clock)))
+    there = ~np.isnan(cut.days[0]).all(1)
+    assert DAYS[there].tolist() == [*range(-14, 0), *range(1, 14)]
+    assert (cut.days[0, there] == cut.own[0]).all()
+
+
+def test_estimates_are_not_reference_days():
+    cut = windows(Sheet.of(task([(1400, 1408), (1496, 1504)], wanted=[(1400, 1408)])))
+    np.testing.assert_array_equal(np.isnan(cut.days[0, DAYS == 1]), cut.gap)
+
+
+def test_windows_never_reach_into_the_next_meter():
+    alone = Sheet.of(task([(0, 200), (len(METER) - 200, len(METER))]))
+    for joined, single in zip(windows(Sheet.join([alone, alone])), windows(alone), strict=True):
+        np.testing.assert_array_equal(joined, np.concatenate([single, single]))
+
+
+def test_long_gaps_are_split_and_unwanted_ones_get_no_window():
+    asked = task([(10, 20), (300, 1301)], wanted=[(300, 1301)])
+    start, length = Sheet.of(asked).gaps[:, :2].T
+    assert length.max() <= LONGEST[-1]
+    assert length.sum() == 1001
+    assert (cover(len(METER), start - MARGIN, start - MARGIN + length) == asked.wanted).all()
+
+
+def test_an_untrained_cascade_corrects_nothing():
+    assert not correct(Ccae(SHAPE), windows(Sheet.of(task([(1400, 1408)])))).any()
+
+
+def cascade_loss():
+    network = Ccae(SHAPE).to("meta")
+    return network, correct(network, windows(Sheet.of(task([(1400, 1408)])))).sum()
+
+
+def published_loss():
+    network = PublishedCcae({"per_day": 24, "depth": 2}).to("meta")
+    image = torch.empty(2, 28, 28, device="meta")
+    return network, core_loss(network(image, image), image, image, 2, 2)
+
+
+def profile_loss(kind):
+    network = Dae({"kind": kind, "per_day": 24}).to("meta")
+    days = torch.empty(4, 24, device="meta")
+    return network, network.loss(days, days > 0)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [cascade_loss, published_loss, lambda: profile_loss("dvae"), lambda: profile_loss("dwae")],
+)
+def test_a_step_keeps_every_tensor_on_the_networks_device(build):
+    network, loss = build()
+    loss.backward()
+    Muon(network.parameters(), 1e-3).step()
+    assert loss.is_meta
+    assert all(parameter.grad.is_meta for parameter in network.parameters())
