@@ -1,0 +1,1 @@
+"""From raw readings to verdicts: detection, repair and the utilities' rules. Knows no database."""

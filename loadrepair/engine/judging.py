@@ -1,0 +1,116 @@
+"""Deciding what each slot is: sound, doubted, to be estimated, or beyond repair."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from loadrepair import detect
+from loadrepair.engine.case import LONGEST_LISTED_GAP, Case
+from loadrepair.engine.totals import Totals
+from loadrepair.errors import ModelError
+from loadrepair.series import Floats, Ints, Mask, cover, run_lengths
+
+
+@dataclass
+class Judgement:
+    """Masks over the case's slots. The first five do not overlap."""
+
+    derived: Mask  # No reading, but the register gives its value.
+    in_outage: Mask  # No reading, and no supply.
+    suspect: Mask
+    estimate: Mask
+    too_long: Mask
+    silent: Mask
+    fault: Ints  # An index into detect.REASONS.
+    values: Floats  # The readings, and what was derived.
+    sound: Floats  # What may serve as a reference; NaN elsewhere.
+    first: int
+    stop: int  # After the last reading.
+    totals: Totals | None
+    habits: dict[str, Any] | None
+    warnings: list[str]
+
+    @property
+    def ruled(self) -> Mask:
+        return self.derived | self.in_outage | self.suspect | self.estimate | self.too_long
+
+
+def judge(case: Case) -> Judgement:
+    size, step = len(case.raw), case.raw.step
+    totals = Totals.of(case) if len(case.register_stamps) > 1 else None
+    values = case.raw.values
+    if totals:
+        values = np.where(np.isnan(values), totals.single_slots(size), values)
+    absent = np.isnan(values)
+    held = np.flatnonzero(case.present | ~absent)
+    first, stop = (int(held[0]), int(held[-1]) + 1) if len(held) else (0, 0)
+    silent = _silence(case, absent, stop)
+    covered = silent.copy()
+    covered[first:stop] = True
+
+    no_supply, some_supply_lost = _outages(case)
+    derived = ~absent & np.isnan(case.raw.values)
+    # These teach nothing about the meter's habits.
+    unusual = case.supplied | case.conflicting | ~np.isnan(case.fixed)
+    unusual |= no_supply & (values == 0) | some_supply_lost & ~no_supply
+    measured = case.raw.with_values(np.where(unusual, np.nan, values)).window(first, stop)
+
+    warnings = []
+    try:
+        verdicts = detect.detect(measured, case.meter.detection, case.models)
+    except ModelError as error:
+        warnings.append(f"{error} The default detector was used.")
+        verdicts = detect.detect(measured)
+    fault, replace = np.zeros(size, np.int64), np.zeros(size, bool)
+    fault[first:stop], replace[first:stop] = verdicts.reason, verdicts.replace
+    fault[case.accepted | no_supply & (fault == detect.REASONS.index("noise"))] = 0
+    replace = replace & (fault > 0) & ~derived | case.conflicting
+    if totals:
+        replace &= ~totals.confirmed(values, replace & ~case.conflicting)
+
+    holes = covered & absent & ~no_supply
+    holes &= run_lengths(holes) * step <= LONGEST_LISTED_GAP
+    too_long = holes & (run_lengths(holes) * step > case.meter.max_gap)
+    # Nor is a fault replaced that lasts longer than a gap may.
+    replace &= run_lengths(holes & ~too_long | replace) * step <= case.meter.max_gap
+    sound = np.where(unusual | replace | no_supply, np.nan, values)
+    return Judgement(
+        derived=derived,
+        in_outage=covered & absent & no_supply,
+        suspect=((fault > 0) & ~derived | case.duplicated & ~absent) & ~replace,
+        estimate=holes & ~too_long | replace,
+        too_long=too_long,
+        silent=silent,
+        fault=fault,
+        values=values,
+        sound=sound,
+        first=first,
+        stop=stop,
+        totals=totals,
+        habits=detect.profile(measured, verdicts),
+        warnings=warnings,
+    )
+
+
+def _silence(case: Case, absent: Mask, stop: int) -> Mask:
+    """The slots after the last reading that are due an estimate."""
+    silent = np.zeros(len(absent), bool)
+    if case.now is not None and not absent.all():
+        raw, meter = case.raw, case.meter
+        last_value_ends = raw.start + (np.flatnonzero(~absent)[-1] + 1) * raw.step
+        if raw.start + stop * raw.step + meter.grace < case.now <= last_value_ends + meter.max_gap:
+            silent[stop : (case.now - raw.start) // raw.step] = True
+    return silent
+
+
+def _outages(case: Case) -> tuple[Mask, Mask]:
+    """The slots wholly within an outage, and those that one touches."""
+    size, step = len(case.raw), case.raw.step
+    if not case.outages:
+        return np.zeros(size, bool), np.zeros(size, bool)
+    starts, ends = (np.array(case.outages, np.int64) - case.raw.start).T
+    first = -(-starts // step)
+    return cover(size, first, np.maximum(first, ends // step)), cover(
+        size, starts // step, -(-ends // step)
+    )

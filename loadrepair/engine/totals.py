@@ -1,0 +1,92 @@
+"""Holding intervals to what the register says."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from loadrepair.engine.case import Case, Rulings
+from loadrepair.registers import advances, trusted
+from loadrepair.series import Floats, Ints, Mask, cover
+
+# Estimates are not scaled to more than this many times the highest reading: that is a swap.
+MOST_OVER_PEAK = 10
+SUFFIX = "+register"
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Stretches of slots between two sound register reads, with what their values must sum to."""
+
+    starts: Ints
+    stops: Ints
+    sums: Floats
+
+    @classmethod
+    def of(cls, case: Case) -> "Totals":
+        stamps, reads, step = case.register_stamps, case.register_values, case.raw.step
+        sound = trusted(stamps, reads)
+        stamps, reads = stamps[sound], reads[sound]
+        # A read counts for the nearest slot boundary, and the nearest read wins it.
+        edges, distance = np.divmod(stamps - case.raw.start + step // 2, step)
+        order = np.lexsort((abs(distance - step // 2), edges))
+        nearest = order[np.unique(edges[order], return_index=True)[1]]
+        edges = edges[nearest]
+        sums = advances(stamps[nearest], reads[nearest]) / case.meter.energy_factor
+        usable = ~np.isnan(sums) & (edges[:-1] >= 0) & (edges[1:] <= len(case.raw))
+        return cls(edges[:-1][usable], edges[1:][usable], sums[usable])
+
+    def single_slots(self, size: int) -> Floats:
+        """The value of each slot that has a read at both its ends; NaN elsewhere."""
+        values = np.full(size, np.nan)
+        single = self.stops - self.starts == 1
+        # Subtracting two large totals leaves noise in the last digits.
+        values[self.starts[single]] = self.sums[single].round(9)
+        return values
+
+    def holding(self, mask: Mask) -> Ints:
+        """The stretches that hold a marked slot."""
+        before = np.concatenate([[0], np.cumsum(mask)])
+        return np.flatnonzero(before[self.stops] > before[self.starts])
+
+    def confirmed(self, values: Floats, doubted: Mask) -> Mask:
+        """Doubted slots whose stretch adds up as it stands."""
+        agree = [
+            stretch
+            for stretch in self.holding(doubted)
+            if np.isclose(
+                values[self.starts[stretch] : self.stops[stretch]].sum(),
+                self.sums[stretch],
+                rtol=1e-6,
+            )
+        ]
+        return doubted & cover(len(values), self.starts[agree], self.stops[agree])
+
+    def scale(self, rulings: Rulings, estimated: Mask, known: Floats) -> None:
+        """Scale the estimates in place. `known` holds the values of all other slots."""
+        signed = bool((known < 0).any())
+        peak = np.abs(known[~np.isnan(known)]).max(initial=0) or np.inf
+        for stretch in self.holding(estimated):
+            span = slice(self.starts[stretch], self.stops[stretch])
+            rows = np.searchsorted(rulings.slots, span.start + np.flatnonzero(estimated[span]))
+            target = self.sums[stretch] - known[span][~estimated[span]].sum()
+            if not signed and -1e-6 < target < 0:
+                target = 0.0
+            before = rulings.value[rows]
+            possible = (signed or target >= 0) and abs(target) <= MOST_OVER_PEAK * peak * len(rows)
+            if not possible or np.isnan(before).any():
+                continue
+            if target >= 0 and before.min() >= 0 and before.sum() > 0:
+                after = before * (target / before.sum())
+            else:
+                after = before + (target - before.sum()) / len(rows)
+            floor, ceiling = (-np.inf, np.inf) if signed else (0, target)
+            # One slot alone is known exactly.
+            spread = len(rows) > 1
+            lower = np.maximum(after - spread * (before - rulings.lower[rows]), floor)
+            upper = np.minimum(after + spread * (rulings.upper[rows] - before), ceiling)
+            rulings.value[rows] = after
+            rulings.lower[rows], rulings.upper[rows] = (
+                np.minimum(lower, after),
+                np.maximum(upper, after),
+            )
+            rulings.method[rows] += SUFFIX

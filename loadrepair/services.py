@@ -1,0 +1,49 @@
+"""Finding the database and the broker: the URL given, the environment's, or an embedded one."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from loadrepair.embedded.postgres import EmbeddedPostgres
+from loadrepair.settings import Settings
+from loadrepair.storage.connection import Connection, connect
+from loadrepair.storage.schema import is_current, require_schema
+
+
+def configured_database(url: str | None) -> str | None:
+    configured = Settings().database_url
+    return url or (configured.get_secret_value() if configured else None)
+
+
+@contextmanager
+def database_url(url: str | None = None, prepare: bool = True) -> Iterator[str]:
+    """An embedded server runs for the block, and gets its schema unasked if `prepare`."""
+    if configured := configured_database(url):
+        yield configured
+        return
+    with EmbeddedPostgres(Settings().home).running() as embedded:
+        with connect(embedded) as connection:
+            ready = not prepare or is_current(connection)
+        if not ready:
+            from loadrepair.storage.install import install
+
+            install(embedded)
+        yield embedded
+
+
+@contextmanager
+def database(url: str | None = None) -> Iterator[Connection]:
+    with database_url(url) as found, connect(found) as connection:
+        require_schema(connection)
+        yield connection
+
+
+@contextmanager
+def broker_url(url: str | None = None) -> Iterator[str]:
+    settings = Settings()
+    if configured := url or (settings.broker_url and settings.broker_url.get_secret_value()):
+        yield configured
+        return
+    from loadrepair.embedded.valkey import EmbeddedValkey
+
+    with EmbeddedValkey(settings.home).running() as embedded:
+        yield embedded

@@ -1,0 +1,143 @@
+"""Creating, upgrading and removing the schema."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.resources import files
+
+import psycopg
+import sqlalchemy
+from alembic import command
+from alembic.config import Config
+from psycopg import sql
+
+from loadrepair.errors import ServiceError
+from loadrepair.storage import schema
+from loadrepair.storage.connection import Connection, connect, scalar
+
+OLDEST_POSTGRES = 14
+OLDEST_TIMESCALE = (2, 18)  # Transition tables on hypertables.
+ACCESS_LEVELS = ("reader", "ingester", "editor", "worker")
+
+
+@dataclass(frozen=True)
+class Installation:
+    revision_before: str | None
+    revision: str
+    hypertables: bool
+    has_roles: bool
+
+
+def install(url: str, timescale: bool = True, revision: str = "head") -> Installation:
+    """All or nothing, and safe to repeat. An earlier `revision` gets its tables only."""
+    with connect(url) as connection:
+        if connection.info.server_version < OLDEST_POSTGRES * 10_000:
+            raise ServiceError(f"loadrepair needs PostgreSQL {OLDEST_POSTGRES} or later.")
+        connection.autocommit = False
+        engine = sqlalchemy.create_engine(
+            "postgresql+psycopg://", creator=lambda: connection, poolclass=sqlalchemy.StaticPool
+        )
+        try:
+            with engine.begin() as transaction:
+                return _install(connection, transaction, timescale, revision)
+        except sqlalchemy.exc.DBAPIError as error:
+            raise (error.orig or error) from None
+
+
+def _install(
+    connection: Connection, transaction: sqlalchemy.Connection, timescale: bool, revision: str
+) -> Installation:
+    connection.execute("SELECT pg_advisory_xact_lock(hashtextextended('loadrepair schema', 0))")
+    connection.execute("SET LOCAL client_min_messages = warning")
+    before = schema.installed_revision(connection)
+    if before is None:
+        connection.execute("CREATE SCHEMA IF NOT EXISTS loadrepair")
+        timescale = timescale and _enable_timescale(connection)
+    else:
+        timescale = _has_hypertables(connection)
+    if not schema.is_current(connection):
+        config = Config()
+        config.set_main_option(
+            "script_location", str(files("loadrepair.migrations")).replace("%", "%%")
+        )
+        config.attributes["connection"] = transaction
+        config.attributes["timescale_schema"] = timescale and scalar(
+            connection,
+            "SELECT extnamespace::regnamespace::text FROM pg_extension "
+            "WHERE extname = 'timescaledb'",
+        )
+        command.upgrade(config, revision)
+        if revision != "head":
+            return Installation(before, revision, timescale, has_roles=False)
+        connection.execute("SET LOCAL search_path = pg_catalog, pg_temp")
+        for script in schema.sql_scripts():
+            connection.execute(script.encode())
+        connection.execute("UPDATE loadrepair.settings SET sql_digest = %s", [schema.sql_digest()])
+    has_roles = scalar(connection, "SELECT loadrepair._create_roles()")
+    return Installation(before, schema.revisions()[-1], timescale, has_roles)
+
+
+def _enable_timescale(connection: Connection) -> bool:
+    """Whether a recent enough TimescaleDB is there, or could be added to the database."""
+    # Its settings exist only where it is preloaded; creating it elsewhere ends the session.
+    if scalar(connection, "SELECT current_setting('timescaledb.disable_load', true)") is None:
+        return False
+    version = scalar(
+        connection,
+        "SELECT coalesce(installed_version, default_version) FROM pg_available_extensions "
+        "WHERE name = 'timescaledb'",
+    )
+    if not version or tuple(map(int, version.split(".")[:2])) < OLDEST_TIMESCALE:
+        return False
+    with suppress(psycopg.errors.InsufficientPrivilege), connection.transaction():
+        connection.execute("CREATE EXTENSION IF NOT EXISTS timescaledb")
+        return True
+    return False
+
+
+def _has_hypertables(connection: Connection) -> bool:
+    return bool(
+        scalar(connection, "SELECT to_regclass('timescaledb_information.hypertables')")
+        and scalar(
+            connection,
+            "SELECT true FROM timescaledb_information.hypertables "
+            "WHERE hypertable_schema = 'loadrepair' AND hypertable_name = 'readings'",
+        )
+    )
+
+
+def uninstall(connection: Connection, drop_readings: bool = False) -> None:
+    """Drop the schema, the triggers on attached tables, and the roles if nothing else uses them."""
+    with connection.transaction():
+        schema.require_schema(connection)
+        holds_readings = (
+            "SELECT EXISTS (TABLE loadrepair.readings) OR EXISTS (TABLE loadrepair.register_reads)"
+        )
+        if not drop_readings and scalar(connection, holds_readings):
+            raise ServiceError(
+                "The schema holds raw readings, which would be lost. "
+                "Copy them elsewhere, then add --drop-readings."
+            )
+        if dependants := scalar(connection, _DEPENDANTS):
+            raise ServiceError(
+                f"Objects of yours depend on loadrepair: {dependants}. Drop them first."
+            )
+        connection.execute("DROP SCHEMA loadrepair CASCADE")
+        for level in ACCESS_LEVELS:
+            with suppress(psycopg.DatabaseError), connection.transaction():
+                role = sql.Identifier(f"loadrepair_{level}")
+                connection.execute(sql.SQL("DROP ROLE IF EXISTS {}").format(role))
+
+
+# Views, functions and foreign keys outside the schema that CASCADE would take along.
+_DEPENDANTS = """
+    SELECT string_agg(DISTINCT coalesce(r.ev_class::regclass::text, o.identity), ', ')
+    FROM pg_depend d
+    LEFT JOIN pg_rewrite r ON d.classid = 'pg_rewrite'::regclass AND r.oid = d.objid
+    LEFT JOIN pg_class v ON v.oid = r.ev_class,
+    pg_identify_object(d.classid, d.objid, 0) o,
+    pg_identify_object(d.refclassid, d.refobjid, 0) ours
+    WHERE d.deptype = 'n' AND ours.schema = 'loadrepair'
+      AND d.classid = ANY ('{pg_rewrite,pg_proc,pg_constraint}'::regclass[])
+      AND coalesce(v.relnamespace::regnamespace::text, o.schema)
+          NOT IN ('loadrepair', '_timescaledb_internal')
+"""

@@ -1,0 +1,119 @@
+"""Reading meters' policy and what processing remembers of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from psycopg.rows import class_row
+from psycopg.types.json import Jsonb
+
+from loadrepair.detect import Policy
+from loadrepair.engine.case import Meter
+from loadrepair.storage.connection import Connection
+
+
+@dataclass
+class StoredMeter:
+    """A row of `meters` with its `meter_state`. Times are epoch seconds."""
+
+    meter_id: str
+    step: int
+    timezone: str
+    unit: str
+    grid_offset: int
+    country: str | None
+    method: str
+    model_id: int | None
+    detection: dict[str, Any]
+    max_gap: int
+    grace: int
+    context: int
+    forecast_method: str
+    forecast_days: int
+    forecast_context: int | None
+    first_ts: int | None
+    last_ts: int | None
+    first_register_ts: int | None
+    last_register_ts: int | None
+    silent_until: int | None
+    issued_at: int | None
+    habits: dict[str, Any] | None
+    habits_until: int | None
+    peers: list[str]
+
+    def policy(self, method: str | None = None) -> Meter:
+        """Raises InputError where `detection` is not valid."""
+        return Meter(
+            self.meter_id,
+            self.step,
+            self.timezone,
+            self.unit,
+            self.grid_offset,
+            self.country,
+            method or self.method,
+            Policy.from_json(self.detection),
+            self.max_gap,
+            self.grace,
+        )
+
+
+_DURATIONS = ("step", "grid_offset", "max_gap", "grace", "context", "forecast_context")
+_MOMENTS = (
+    "first_ts",
+    "last_ts",
+    "first_register_ts",
+    "last_register_ts",
+    "silent_until",
+    "habits_until",
+    "issued_at",
+)
+
+_LOAD = f"""
+    SELECT meter_id, timezone, coalesce(unit, '') AS unit, country, method, model_id, detection,
+           forecast_method, forecast_days, habits, coalesce(peers, '{{}}') AS peers,
+           {", ".join(f"date_part('epoch', {name})::bigint AS {name}" for name in _DURATIONS + _MOMENTS)}
+    FROM loadrepair.meters
+    LEFT JOIN (SELECT * FROM loadrepair.meter_state WHERE meter_id = ANY (%(meters)s)) s
+        USING (meter_id)
+    WHERE meter_id = ANY (%(meters)s)
+"""
+
+_SAVE = f"""
+    UPDATE loadrepair.meter_state s
+    SET habits = n.habits, peers = n.peers,
+        {", ".join(f"{name} = to_timestamp(n.{name})" for name in _MOMENTS)}
+    FROM jsonb_to_recordset(%s) AS n (meter_id text, habits jsonb, peers text[],
+                                      {", ".join(f"{name} bigint" for name in _MOMENTS)})
+    WHERE s.meter_id = ANY (%s) AND s.meter_id = n.meter_id
+"""
+
+
+def load_meters(connection: Connection, meter_ids: Sequence[str]) -> dict[str, StoredMeter]:
+    with connection.cursor(row_factory=class_row(StoredMeter)) as cursor:
+        return {row.meter_id: row for row in cursor.execute(_LOAD, {"meters": list(meter_ids)})}
+
+
+def save_state(connection: Connection, meters: Sequence[StoredMeter]) -> None:
+    """Only for meters that are fenced."""
+    names = ("meter_id", "habits", "peers", *_MOMENTS)
+    rows = [{name: getattr(meter, name) for name in names} for meter in meters]
+    connection.execute(_SAVE, [Jsonb(rows), [meter.meter_id for meter in meters]])
+
+
+def save_scores(
+    connection: Connection, scores: dict[str, list[dict[str, Any]]], run_id: int
+) -> None:
+    """Scores of gap lengths that were not tested this time stay."""
+    if scores:
+        connection.execute(
+            """
+            INSERT INTO loadrepair.backtests AS b (meter_id, scores, run_id)
+            SELECT key, value, %s FROM jsonb_each(%s)
+            ON CONFLICT (meter_id) DO UPDATE
+            SET run_id = excluded.run_id, scored_at = now(), scores = excluded.scores || coalesce((
+                SELECT jsonb_agg(old) FROM jsonb_array_elements(b.scores) old
+                WHERE NOT excluded.scores @> jsonb_build_array(
+                    jsonb_build_object('gap_slots', old -> 'gap_slots'))), '[]')
+            """,
+            [run_id, Jsonb(scores)],
+        )

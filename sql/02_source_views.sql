@@ -1,0 +1,145 @@
+-- A source is a table of readings: `readings`, `register_reads`, or an attached one. Each gets a
+-- view in one common shape, and everything else reads their union.
+
+-- The SQL expressions that turn a row `t` of a source into that shape.
+CREATE OR REPLACE FUNCTION loadrepair._source_shape(
+    s loadrepair.sources,
+    OUT key_column text, OUT key_type text, OUT stamp_type regtype,
+    OUT meter_id text, OUT ts text, OUT value text, OUT estimated text)
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    stamp text := format('t.%I', s.time_column);
+BEGIN
+    SELECT CASE WHEN atttypid = 'uuid'::regtype THEN 'uuid'
+                WHEN atttypid = ANY ('{int2,int4,int8}'::regtype[]) THEN 'bigint'
+                ELSE 'text' END
+    INTO key_type FROM pg_attribute WHERE attrelid = s.relation AND attname = s.meter_column;
+    SELECT atttypid INTO stamp_type
+    FROM pg_attribute WHERE attrelid = s.relation AND attname = s.time_column;
+
+    key_column := CASE key_type WHEN 'bigint' THEN 'integer' ELSE key_type END || '_key';
+    meter_id := format('t.%I::text', s.meter_column);
+    IF s.prefix <> '' THEN
+        meter_id := format('(%L || %s)', s.prefix, meter_id);
+    END IF;
+    ts := CASE WHEN s.stamp_timezone IS NULL THEN stamp
+               ELSE format('(%s AT TIME ZONE %L)', stamp, s.stamp_timezone) END;
+    IF s.stamps = 'end' THEN
+        ts := format('(%s - interval ''%s seconds'')', ts, date_part('epoch', s.step));
+    END IF;
+    value := format('t.%I::float8', s.value_column);
+    estimated := CASE WHEN s.estimated_column IS NULL THEN 'false'
+                      WHEN s.built_in THEN format('t.%I', s.estimated_column)
+                      ELSE format('t.%I IS TRUE', s.estimated_column) END;
+END $$;
+
+CREATE OR REPLACE FUNCTION loadrepair._create_source_view(s loadrepair.sources) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    shape record := loadrepair._source_shape(s);
+    view_name text := '_source_' || s.source_id;
+BEGIN
+    -- Casting the table's key to text would lose its index; looking the key up keeps it.
+    EXECUTE format(
+        'CREATE OR REPLACE VIEW loadrepair.%I AS
+         SELECT %s AS meter_id, %s AS ts, %s AS value, %s AS estimated, t.%I AS stamp
+         FROM %s t %s',
+        view_name, CASE WHEN s.built_in THEN 't.meter_id' ELSE 'k.meter_id' END,
+        shape.ts, shape.value, shape.estimated, s.time_column, s.relation,
+        CASE WHEN NOT s.built_in THEN format(
+            'JOIN loadrepair.source_meters k ON k.source_id = %s AND t.%I = k.%I%s
+             WHERE t.%I IS NOT NULL',
+            s.source_id, s.meter_column, shape.key_column,
+            (SELECT '::bpchar' FROM pg_attribute WHERE attrelid = s.relation
+               AND attname = s.meter_column AND atttypid = 'bpchar'::regtype),
+            s.time_column) END);
+    PERFORM loadrepair._describe(view_name, format('Internal: %s in the common shape.', s.relation),
+        'stamp', 'The time column as the table holds it.');
+END $$;
+
+-- Bounds on the table's own time column, for its index, where `ts` is computed from it.
+CREATE OR REPLACE FUNCTION loadrepair._stamp_bounds(s loadrepair.sources, low text, high text)
+RETURNS text LANGUAGE sql IMMUTABLE
+RETURN CASE
+    WHEN s.stamp_timezone IS NOT NULL THEN format(
+        'AND stamp BETWEEN (%s AT TIME ZONE ''UTC'') - interval ''26 hours''
+                       AND (%s AT TIME ZONE ''UTC'') + interval ''26 hours''', low, high)
+    WHEN s.stamps = 'end' THEN format(
+        'AND stamp BETWEEN %s AND %s + interval ''1 hour''', low, high)
+    ELSE '' END;
+
+CREATE OR REPLACE FUNCTION loadrepair._unite_sources() RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    kind record;
+BEGIN
+    FOR kind IN
+        SELECT CASE WHEN s.cumulative THEN 'register_reads' ELSE 'readings' END AS name,
+               string_agg(branch, ' UNION ALL ' ORDER BY source_id) AS whole,
+               string_agg(branch || ' WHERE meter_id = $1 AND ts BETWEEN $2 AND $3 '
+                          || loadrepair._stamp_bounds(s, '$2', '$3'),
+                          ' UNION ALL ' ORDER BY source_id) AS bounded
+        FROM loadrepair.sources s,
+             format('SELECT meter_id, ts, value, estimated FROM loadrepair._source_%s',
+                    source_id) branch
+        GROUP BY s.cumulative
+    LOOP
+        EXECUTE format('CREATE OR REPLACE VIEW loadrepair.raw_%s AS %s', kind.name, kind.whole);
+        EXECUTE format(
+            'CREATE OR REPLACE FUNCTION loadrepair._%s_between(text, timestamptz, timestamptz)
+             RETURNS TABLE (meter_id text, ts timestamptz, value float8, estimated boolean)
+             LANGUAGE sql STABLE PARALLEL SAFE BEGIN ATOMIC %s; END', kind.name, kind.bounded);
+    END LOOP;
+END $$;
+
+-- Not inlined on purpose: in a view's plan it would bring in every chunk of `readings`.
+CREATE OR REPLACE FUNCTION loadrepair._raw_value(meter_id text, ts timestamptz) RETURNS float8
+LANGUAGE plpgsql STABLE PARALLEL SAFE SECURITY DEFINER COST 1
+SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN (SELECT max(loadrepair._finite(r.value))
+            FROM loadrepair._readings_between(meter_id, ts, ts) r);
+END $$;
+
+-- Comments on a relation and, as name and text in turn, on its columns.
+CREATE OR REPLACE FUNCTION loadrepair._describe(
+    relation text, description text, VARIADIC columns text[] DEFAULT '{}') RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    target regclass := format('loadrepair.%I', relation);
+    texts jsonb := jsonb_object(ARRAY[
+        'meter_id', 'The meter: one channel of readings.',
+        'ts', 'The start of the interval.',
+        'value', 'In the meter''s unit.',
+        'estimated', 'True if the reading arrived already marked as an estimate.',
+        'raw_value', 'The reading as it was stored; null if there was none.',
+        'lower', 'The lower end of the 90% band.',
+        'upper', 'The upper end of the 90% band.',
+        'quality', 'measured, suspect (doubted, value kept), estimated, edited, or missing.',
+        'reason', 'Why the value is no plain reading: missing, silent, zero, spike and so on.',
+        'method', 'What produced the value.',
+        'model_id', 'The row of models that was used; null for a method with no training.',
+        'run_id', 'The row of runs that wrote this.',
+        'repaired_at', 'When the verdict was written.',
+        'issued_at', 'Only readings from before this moment were used.',
+        'day', 'The calendar day in the meter''s time zone.',
+        'slots', 'How many intervals.',
+        'source_id', 'The row of sources.',
+        'job', 'The kind of work: repair, forecast, detect, train or edit.',
+        'lane', 'cpu, or networks for work that needs a neural network.',
+        'error', 'What went wrong last, if anything.',
+        'why', 'The reason that was given.'] || columns);
+    field name;
+BEGIN
+    EXECUTE format('COMMENT ON %s %s IS %L',
+        (SELECT CASE relkind WHEN 'v' THEN 'VIEW' ELSE 'TABLE' END FROM pg_class WHERE oid = target),
+        target, description);
+    FOR field IN
+        SELECT attname FROM pg_attribute WHERE attrelid = target AND attnum > 0 AND NOT attisdropped
+    LOOP
+        EXECUTE format('COMMENT ON COLUMN %s.%I IS %L', target, field, texts ->> field);
+    END LOOP;
+END $$;
+
+SELECT loadrepair._create_source_view(s) FROM loadrepair.sources s WHERE built_in;
+SELECT loadrepair._unite_sources();

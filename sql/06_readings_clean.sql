@@ -1,0 +1,66 @@
+-- One row per slot: the verdict where one stands, otherwise the raw reading.
+--
+-- A verdict falls the moment its reading changes. That can only have happened if the change log
+-- covers the slot, or if the meter's table is polled and so logs nothing; only then is the
+-- reading looked up. Both halves of the union apply the same test, so a slot is never doubled.
+
+CREATE OR REPLACE VIEW loadrepair._verdicts AS
+SELECT p.*,
+       NOT (p.frozen OR p.quality = 'edited' OR p.reason = 'duplicate')
+       AND (EXISTS (SELECT FROM loadrepair.changes c
+                    WHERE c.meter_id = p.meter_id AND p.ts BETWEEN c.first_ts AND c.last_ts)
+            OR (EXISTS (SELECT FROM loadrepair.sources WHERE mode = 'poll')
+                AND EXISTS (SELECT FROM loadrepair.source_meters k
+                            JOIN loadrepair.sources s USING (source_id)
+                            WHERE k.meter_id = p.meter_id AND s.mode = 'poll'))) AS may_be_stale
+FROM loadrepair.repairs p;
+
+CREATE OR REPLACE VIEW loadrepair._standing_verdicts AS
+SELECT * FROM loadrepair._verdicts
+WHERE NOT may_be_stale OR raw_value IS NOT DISTINCT FROM loadrepair._raw_value(meter_id, ts);
+
+CREATE OR REPLACE VIEW loadrepair.readings_clean AS
+SELECT r.meter_id, r.ts,
+       loadrepair._finite(r.value) AS value,
+       loadrepair._finite(r.value) AS raw_value,
+       CASE WHEN loadrepair._finite(r.value) IS NULL THEN 'missing'
+            WHEN r.estimated THEN 'estimated' ELSE 'measured' END AS quality,
+       CASE WHEN loadrepair._finite(r.value) IS NULL THEN 'missing'
+            WHEN r.estimated THEN 'supplied' END AS reason,
+       CASE WHEN r.estimated AND loadrepair._finite(r.value) IS NOT NULL THEN 'supplied' END
+           AS method,
+       NULL::float8 AS lower, NULL::float8 AS upper, NULL::bigint AS model_id,
+       NULL::bigint AS run_id
+FROM loadrepair.raw_readings r
+WHERE NOT EXISTS (
+    SELECT FROM loadrepair._verdicts p
+    WHERE p.meter_id = r.meter_id AND p.ts = r.ts
+      AND (p.raw_value IS NOT DISTINCT FROM loadrepair._finite(r.value) OR NOT p.may_be_stale))
+UNION ALL
+SELECT meter_id, ts, value, raw_value, quality, reason, method, lower, upper, model_id, run_id
+FROM loadrepair._standing_verdicts
+WHERE quality <> 'off_grid';
+
+CREATE OR REPLACE VIEW loadrepair.daily_quality AS
+SELECT m.meter_id, d.day,
+       d.total * loadrepair._energy_factor(m.unit, m.step) AS energy,
+       loadrepair._slots((d.day + 1)::timestamp AT TIME ZONE m.timezone
+                         - d.day::timestamp AT TIME ZONE m.timezone, m.step) AS slots,
+       d.measured, d.estimated,
+       loadrepair._slots((d.day + 1)::timestamp AT TIME ZONE m.timezone
+                         - d.day::timestamp AT TIME ZONE m.timezone, m.step)
+           - d.measured - d.estimated AS missing,
+       d.suspect, d.edited,
+       CASE WHEN m.unit ~* '^[kmg]?(w|va|var)$' THEN m.unit || 'h' ELSE m.unit END AS energy_unit
+FROM loadrepair.meters m,
+LATERAL (
+    SELECT (c.ts AT TIME ZONE m.timezone)::date AS day, sum(c.value) AS total,
+           count(*) FILTER (WHERE c.quality IN ('measured', 'suspect')) AS measured,
+           count(*) FILTER (WHERE c.quality IN ('estimated', 'edited')) AS estimated,
+           count(*) FILTER (WHERE c.quality = 'suspect') AS suspect,
+           count(*) FILTER (WHERE c.quality = 'edited') AS edited
+    FROM loadrepair.readings_clean c
+    WHERE c.meter_id = m.meter_id
+      AND CASE WHEN loadrepair._plausible(c.ts)
+               THEN c.ts = loadrepair._slot(c.ts, m.step, m.grid_offset) END
+    GROUP BY 1) d;

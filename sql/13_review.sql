@@ -1,0 +1,109 @@
+-- What needs a person, and what an auditor asks for.
+
+CREATE OR REPLACE VIEW loadrepair.register_checks AS
+SELECT m.meter_id, r.period_start, r.period_end, r.advance, c.energy,
+       c.energy - r.advance AS difference,
+       CASE WHEN r.advance < 0 THEN 'reset'
+            WHEN c.slots < loadrepair._slots(r.period_end - r.period_start, m.step)
+                THEN 'incomplete'
+            -- Rounding in the register and in each interval.
+            WHEN abs(c.energy - r.advance) <= greatest(0.001 * r.advance, r.resolution) THEN 'ok'
+            ELSE 'mismatch' END AS status
+FROM loadrepair.meters m,
+LATERAL (
+    SELECT ts AS period_start, lead(ts) OVER w AS period_end,
+           CASE WHEN lead(value) OVER w < 0.1 * dial AND value >= 0.9 * dial AND dial >= 1000
+                THEN dial ELSE 0 END + lead(value) OVER w - value AS advance,
+           CASE WHEN bool_and(value = round(value)) OVER () THEN 1 ELSE 0.01 END AS resolution
+    FROM (SELECT loadrepair._slot(ts + m.step / 2, m.step, m.grid_offset) AS ts, value,
+                 10 ^ ceil(log(greatest(value, 1) * (1 + 1e-12))) AS dial,
+                 value = 0 AND max(value) OVER (ORDER BY ts) > 0 AS is_dropout
+          FROM loadrepair.raw_register_reads
+          WHERE meter_id = m.meter_id AND loadrepair._plausible(ts) AND abs(value) < 1e300) reads
+    WHERE NOT is_dropout
+    WINDOW w AS (ORDER BY ts)) r,
+LATERAL (
+    SELECT sum(value) * loadrepair._energy_factor(m.unit, m.step) AS energy, count(value) AS slots
+    FROM loadrepair.readings_clean
+    WHERE meter_id = m.meter_id AND ts >= r.period_start AND ts < r.period_end) c
+WHERE r.period_end > r.period_start;
+
+CREATE OR REPLACE VIEW loadrepair.needs_review AS
+SELECT meter_id, CASE quality WHEN 'missing' THEN 'too_long' ELSE quality END AS kind,
+       min(ts) AS starts_at, max(ts) + step AS ends_at, count(*) AS slots, reason AS detail
+FROM (SELECT p.meter_id, p.ts, p.quality, p.reason, m.step,
+             p.ts - m.step * row_number() OVER (
+                 PARTITION BY p.meter_id, p.quality, p.reason ORDER BY p.ts) AS stretch
+      FROM loadrepair._standing_verdicts p JOIN loadrepair.meters m USING (meter_id)
+      WHERE p.quality IN ('suspect', 'missing', 'off_grid') AND NOT p.frozen) flagged
+GROUP BY meter_id, quality, reason, step, stretch
+UNION ALL
+SELECT meter_id, 'off_grid', ts, ts, 1, 'the year is not from 1970 to 2199'
+FROM loadrepair.readings WHERE ts < '1970-01-01 00:00Z'
+UNION ALL
+SELECT meter_id, 'off_grid', ts, ts, 1, 'the year is not from 1970 to 2199'
+FROM loadrepair.readings WHERE ts >= '2200-01-01 00:00Z'
+UNION ALL
+SELECT meter_id, 'silent', s.last_ts + m.step, now(),
+       loadrepair._slots(now() - s.last_ts, m.step) - 1,
+       CASE WHEN now() > s.last_ts + m.step + m.max_gap THEN 'too long to estimate'
+            ELSE 'being estimated' END
+FROM loadrepair.meters m JOIN loadrepair.meter_state s USING (meter_id)
+WHERE now() > s.last_ts + m.step + m.grace
+UNION ALL
+SELECT meter_id, state, min(first_ts), max(last_ts), NULL, error
+FROM loadrepair.changes WHERE state <> 'pending' GROUP BY meter_id, state, error
+UNION ALL
+SELECT meter_id, 'register_' || status, period_start, period_end, NULL,
+       format('the register advanced %s, the intervals sum to %s',
+              round(advance::numeric, 3), round(energy::numeric, 3))
+FROM loadrepair.register_checks WHERE status IN ('mismatch', 'reset')
+UNION ALL
+SELECT meter_id, 'late_arrival', min(ts), max(ts), count(*), format('closed period %s', period_id)
+FROM loadrepair.late_arrivals GROUP BY meter_id, period_id
+UNION ALL
+SELECT meter_id, 'outdated_override', ts, ts, 1, 'the reading changed after the override'
+FROM loadrepair.repairs
+WHERE quality = 'edited'
+  AND CASE WHEN quality = 'edited'
+           THEN raw_value IS DISTINCT FROM loadrepair._raw_value(meter_id, ts) END;
+
+CREATE OR REPLACE FUNCTION loadrepair.slot_history(meter_id text, ts timestamptz)
+RETURNS TABLE (happened_at timestamptz, event text, value float8, actor text, detail text)
+LANGUAGE sql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+BEGIN ATOMIC
+    SELECT * FROM (
+        SELECT changed_at, 'reading ' || action, new_value, changed_by,
+               'was ' || coalesce(old_value::text, 'absent')
+        FROM loadrepair.reading_history h
+        WHERE h.meter_id = $1 AND h.ts = $2 AND NOT is_register
+        UNION ALL
+        SELECT p.repaired_at, p.quality, p.value, r.worker,
+               concat_ws(', ', p.reason, 'method ' || p.method, 'model ' || p.model_id,
+                         'run ' || p.run_id, 'raw ' || p.raw_value)
+        FROM (SELECT repaired_at, quality, value, reason, method, model_id, run_id, raw_value
+              FROM loadrepair.repairs p WHERE p.meter_id = $1 AND p.ts = $2
+              UNION
+              SELECT repaired_at, quality, value, reason, method, model_id, run_id, raw_value
+              FROM loadrepair.repair_history p WHERE p.meter_id = $1 AND p.ts = $2) p
+        LEFT JOIN loadrepair.runs r USING (run_id)
+        WHERE p.method IS DISTINCT FROM 'edit'
+        UNION ALL
+        SELECT v.* FROM loadrepair.edits e,
+        LATERAL (VALUES (edited_at, action, e.value, edited_by, why),
+                        (undone_at, action || ' undone', NULL, undone_by, undone_why)) v
+        WHERE e.meter_id = $1 AND e.ts = $2 AND v.column1 IS NOT NULL
+        UNION ALL
+        SELECT v.* FROM loadrepair.closed_periods c,
+        LATERAL (VALUES (closed_at, 'period closed', NULL::float8, closed_by, why),
+                        (reopened_at, 'period reopened', NULL, reopened_by, reopened_why)) v
+        WHERE (c.meter_id IS NULL OR c.meter_id = $1) AND $2 >= starts_at AND $2 < ends_at
+          AND v.column1 IS NOT NULL
+        UNION ALL
+        SELECT NULL, 'now', c.value, NULL,
+               concat_ws(', ', quality, reason, 'raw ' || loadrepair._raw_value($1, $2))
+        FROM loadrepair.readings_clean c WHERE c.meter_id = $1 AND c.ts = $2) events
+    ORDER BY 1 NULLS LAST;
+END;
+COMMENT ON FUNCTION loadrepair.slot_history IS
+    'Everything that happened to one slot, oldest first, ending with what it shows now.';

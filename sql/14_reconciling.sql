@@ -1,0 +1,183 @@
+-- Finding what no trigger announced: the history of an attached table, changes in a polled one,
+-- and writes that went around the triggers (straight to a chunk, or by replication).
+
+-- Walks on through a source's keys for a while, and queues the meters that are new. Returns true
+-- at the end of a round.
+CREATE OR REPLACE FUNCTION loadrepair._discover(source integer, patience interval) RETURNS boolean
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    s loadrepair.sources;
+    key text;
+    meter text;
+    stop_at timestamptz := clock_timestamp() + patience;
+BEGIN
+    SELECT * INTO s FROM loadrepair.sources WHERE source_id = source FOR NO KEY UPDATE SKIP LOCKED;
+    IF NOT FOUND THEN
+        RETURN false;
+    END IF;
+    key := s.discovered_key;
+    LOOP
+        -- One index probe per meter, however many rows each has.
+        EXECUTE format('SELECT t.%1$I::text FROM %2$s t WHERE t.%1$I %3$s ORDER BY t.%1$I LIMIT 1',
+                       s.meter_column, s.relation,
+                       CASE WHEN key IS NULL THEN 'IS NOT NULL' ELSE format('> %L', key) END)
+        INTO key;
+        EXIT WHEN key IS NULL;
+        meter := s.prefix || key;
+        IF NOT EXISTS (SELECT FROM loadrepair.source_meters
+                       WHERE meter_id = meter AND source_id = source)
+           AND NOT EXISTS (SELECT FROM loadrepair.changes
+                           WHERE meter_id = meter AND source_id = source AND s.built_in) THEN
+            PERFORM loadrepair._queue_new_meter(meter, s);
+        END IF;
+        EXIT WHEN clock_timestamp() > stop_at;
+    END LOOP;
+    UPDATE loadrepair.sources
+    SET discovered_key = key, discovered_at = CASE WHEN key IS NULL THEN now() ELSE discovered_at END
+    WHERE source_id = source;
+    RETURN key IS NULL;
+END $$;
+
+CREATE OR REPLACE FUNCTION loadrepair._queue_new_meter(meter text, s loadrepair.sources)
+RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF NOT loadrepair._adopt_meter(meter, s.source_id) THEN
+        -- The worker that takes this row reports the clash.
+        INSERT INTO loadrepair.changes (meter_id, first_ts, last_ts, cause, priority, source_id)
+        SELECT meter, now(), now(), 'reading', loadrepair._priority('history'), s.source_id
+        WHERE NOT EXISTS (SELECT FROM loadrepair.changes
+                          WHERE meter_id = meter AND source_id = s.source_id);
+        RETURN;
+    END IF;
+    IF s.mode = 'poll' THEN
+        PERFORM loadrepair._poll_meter(meter, s, '-infinity');
+    ELSE
+        PERFORM loadrepair._queue_range(meter, NULL, NULL, 'reprocess');
+    END IF;
+    IF NOT EXISTS (SELECT FROM loadrepair.meters WHERE meter_id = meter) THEN
+        PERFORM loadrepair._register_meter(meter, max(last_ts))
+        FROM loadrepair.changes WHERE meter_id = meter;
+    END IF;
+END $$;
+
+-- Compares a digest of each UTC day with the one stored, and queues the days that differ.
+CREATE OR REPLACE FUNCTION loadrepair._poll_meter(
+    meter text, s loadrepair.sources, since timestamptz)
+RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    EXECUTE format($query$
+        WITH found AS (
+            SELECT loadrepair._utc_day(ts) AS day, min(ts) AS first_ts, max(ts) AS last_ts,
+                   sum(hashtext(concat(date_part('epoch', ts), ' ', float8send(value), estimated)))
+                       AS digest
+            FROM loadrepair._source_%1$s
+            WHERE meter_id = $1 AND ts >= $2 AND loadrepair._plausible(ts) %2$s GROUP BY 1),
+        differing AS (
+            SELECT day, found.digest, known.digest IS NULL AS is_new, first_ts, last_ts
+            FROM found FULL JOIN (SELECT * FROM loadrepair.fingerprints
+                                  WHERE meter_id = $1 AND source_id = %1$s AND day >= $2) known
+                USING (day)
+            WHERE found.digest IS DISTINCT FROM known.digest),
+        forgotten AS (
+            DELETE FROM loadrepair.fingerprints WHERE meter_id = $1 AND source_id = %1$s
+              AND day IN (SELECT day FROM differing WHERE digest IS NULL)),
+        stored AS (
+            INSERT INTO loadrepair.fingerprints
+            SELECT $1, %1$s, day, digest FROM differing WHERE digest IS NOT NULL
+            ON CONFLICT (meter_id, source_id, day) DO UPDATE SET digest = excluded.digest)
+        INSERT INTO loadrepair.changes (meter_id, first_ts, last_ts, cause, priority, source_id)
+        SELECT $1, CASE WHEN is_new THEN first_ts ELSE day END,
+               CASE WHEN is_new THEN last_ts ELSE day + interval '86399 seconds' END, %3$L,
+               loadrepair._priority(CASE WHEN count(*) OVER () > 4 THEN 'history' ELSE 'daily' END),
+               %1$s
+        FROM differing ORDER BY day$query$,
+        s.source_id, loadrepair._stamp_bounds(s, '$2', 'timestamptz ''infinity'''),
+        CASE WHEN s.cumulative THEN 'register' ELSE 'reading' END)
+    USING meter, since;
+    UPDATE loadrepair.source_meters SET polled_at = clock_timestamp()
+    WHERE meter_id = meter AND source_id = s.source_id;
+END $$;
+
+-- Queues what the stored results contradict: readings beyond those processed, verdicts whose
+-- reading has changed, and holes with no verdict.
+CREATE OR REPLACE FUNCTION loadrepair._audit_meter(meter text) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    INSERT INTO loadrepair.changes (meter_id, first_ts, last_ts, cause, priority)
+    WITH slots AS (
+        SELECT ts, max(raw) AS raw, bool_or(is_raw) AS has_row, max(judged) AS judged,
+               bool_or(is_open) AS has_open_verdict
+        FROM (SELECT ts, loadrepair._finite(value) AS raw, true AS is_raw,
+                     NULL::float8 AS judged, NULL::boolean AS is_open
+              FROM loadrepair.raw_readings WHERE meter_id = meter AND loadrepair._plausible(ts)
+              UNION ALL
+              SELECT ts, NULL, false, raw_value, NOT frozen AND quality <> 'edited'
+              FROM loadrepair.repairs WHERE meter_id = meter) both_tables
+        GROUP BY ts)
+    SELECT meter, min(ts), max(ts), 'reading', loadrepair._priority('history')
+    FROM (SELECT *, ts - lag(ts) OVER (ORDER BY ts) AS distance,
+                 lag(has_open_verdict) OVER (ORDER BY ts) IS NULL AS follows_reading
+          FROM slots) x,
+         loadrepair.meters m JOIN loadrepair.meter_state s USING (meter_id)
+    WHERE m.meter_id = meter
+      AND NOT EXISTS (SELECT FROM loadrepair.changes WHERE meter_id = meter AND job = 'repair')
+      AND CASE WHEN has_open_verdict THEN raw IS DISTINCT FROM judged
+               WHEN NOT has_open_verdict THEN false
+               ELSE ts NOT BETWEEN coalesce(s.first_ts, 'infinity') AND coalesce(s.last_ts, ts)
+                    OR raw IS NULL OR ts <> loadrepair._slot(ts, m.step, m.grid_offset)
+                    OR (follows_reading AND distance > m.step AND distance < '400 days') END
+    GROUP BY loadrepair._utc_day(ts);
+END $$;
+
+-- The last week of each polled meter that is due. Returns true when none is left.
+CREATE OR REPLACE FUNCTION loadrepair._poll(patience interval) RETURNS boolean
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    stop_at timestamptz := clock_timestamp() + patience;
+    due record;
+BEGIN
+    FOR due IN
+        SELECT k.meter_id, s AS source,
+               coalesce(loadrepair._utc_day(least(m.last_ts, now()) - interval '7 days'),
+                        '-infinity') AS since
+        FROM loadrepair.sources s JOIN loadrepair.source_meters k USING (source_id)
+        LEFT JOIN loadrepair.meter_state m USING (meter_id)
+        WHERE s.mode = 'poll' AND k.polled_at < now() - s.poll_every
+        ORDER BY k.polled_at FOR NO KEY UPDATE OF k SKIP LOCKED
+    LOOP
+        PERFORM loadrepair._poll_meter(due.meter_id, due.source, due.since);
+        IF clock_timestamp() > stop_at THEN
+            RETURN false;
+        END IF;
+    END LOOP;
+    RETURN true;
+END $$;
+
+-- The whole history of the meters last checked before `stale`, longest ago first. Returns true
+-- when none is left.
+CREATE OR REPLACE FUNCTION loadrepair._reconcile(
+    stale timestamptz, patience interval, polled_only boolean DEFAULT false)
+RETURNS boolean LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    stop_at timestamptz := clock_timestamp() + patience;
+    due record;
+BEGIN
+    FOR due IN
+        SELECT k.meter_id, s AS source
+        FROM loadrepair.sources s JOIN loadrepair.source_meters k USING (source_id)
+        WHERE k.reconciled_at < stale AND (s.mode = 'poll' OR NOT polled_only)
+        ORDER BY k.reconciled_at FOR NO KEY UPDATE OF k SKIP LOCKED
+    LOOP
+        IF (due.source).mode = 'poll' THEN
+            PERFORM loadrepair._poll_meter(due.meter_id, due.source, '-infinity');
+        ELSIF NOT (due.source).cumulative THEN
+            PERFORM loadrepair._audit_meter(due.meter_id);
+        END IF;
+        UPDATE loadrepair.source_meters SET reconciled_at = clock_timestamp()
+        WHERE meter_id = due.meter_id AND source_id = (due.source).source_id;
+        IF clock_timestamp() > stop_at THEN
+            RETURN false;
+        END IF;
+    END LOOP;
+    RETURN true;
+END $$;

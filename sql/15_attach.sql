@@ -1,0 +1,247 @@
+-- Serving a table of the user's own in place, and letting go of it.
+
+CREATE OR REPLACE FUNCTION loadrepair._column_type(
+    relation regclass, field name, allowed regtype[], purpose text)
+RETURNS regtype LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    found_type regtype := (
+        SELECT CASE t.typtype WHEN 'd' THEN t.typbasetype ELSE t.oid END
+        FROM pg_attribute a JOIN pg_type t ON t.oid = a.atttypid
+        WHERE a.attrelid = relation AND a.attname = field AND a.attnum > 0);
+BEGIN
+    IF found_type IS NULL THEN
+        RAISE undefined_column USING MESSAGE = format('%s has no column %L', relation, field),
+            HINT = (SELECT 'Its columns are ' || string_agg(attname, ', ' ORDER BY attnum) || '.'
+                    FROM pg_attribute WHERE attrelid = relation AND attnum > 0 AND NOT attisdropped);
+    ELSIF found_type <> ALL (allowed) THEN
+        RAISE datatype_mismatch USING
+            MESSAGE = format('column %L is of type %s, which cannot be the %s',
+                             field, found_type, purpose),
+            HINT = format('It must be one of: %s. A view that casts it can be attached.',
+                          array_to_string(allowed, ', '));
+    END IF;
+    RETURN found_type;
+END $$;
+
+-- Why triggers must not go on a relation; null if they may.
+CREATE OR REPLACE FUNCTION loadrepair._trigger_hazard(relation regclass) RETURNS text
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    timescale integer[] := (
+        SELECT string_to_array(substring(extversion FROM '^[0-9.]*[0-9]'), '.')::integer[]
+        FROM pg_extension WHERE extname = 'timescaledb');
+BEGIN
+    IF (SELECT relkind NOT IN ('r', 'p') OR relispartition FROM pg_class WHERE oid = relation) THEN
+        RETURN 'it is a view, a foreign table or a partition';
+    ELSIF NOT has_table_privilege(relation, 'TRIGGER') THEN
+        RETURN 'the TRIGGER privilege is lacking';
+    ELSIF EXISTS (SELECT FROM pg_subscription_rel WHERE srrelid = relation) THEN
+        RETURN 'logical replication fires no statement triggers';
+    ELSIF timescale IS NULL THEN
+        RETURN NULL;
+    ELSIF NOT EXISTS (SELECT FROM timescaledb_information.hypertables
+                      WHERE format('%I.%I', hypertable_schema, hypertable_name) = relation::text)
+    THEN
+        RETURN NULL;
+    ELSIF timescale < '{2,18}' THEN
+        RETURN 'TimescaleDB before 2.18 has no transition tables';
+    ELSIF timescale < '{2,26,4}'
+          AND EXISTS (SELECT FROM pg_attribute WHERE attrelid = relation AND attisdropped) THEN
+        RETURN 'with a dropped column, such triggers can crash TimescaleDB before 2.26.4';
+    END IF;
+    RETURN NULL;
+END $$;
+
+-- Checks the columns and options of a new source, and fills in what follows from them.
+CREATE OR REPLACE FUNCTION loadrepair._complete_source(s loadrepair.sources)
+RETURNS loadrepair.sources LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF EXISTS (SELECT FROM pg_class
+               WHERE oid = s.relation AND relnamespace = 'loadrepair'::regnamespace) THEN
+        RAISE invalid_parameter_value USING MESSAGE = format('%s is loadrepair''s own', s.relation);
+    END IF;
+    PERFORM loadrepair._column_type(
+        s.relation, s.meter_column, '{int2,int4,int8,text,varchar,bpchar,uuid}', 'meter key');
+    PERFORM loadrepair._column_type(
+        s.relation, s.value_column, '{int2,int4,int8,float4,float8,numeric}', 'value');
+    IF s.estimated_column IS NOT NULL THEN
+        PERFORM loadrepair._column_type(s.relation, s.estimated_column, '{bool}', 'estimated mark');
+    END IF;
+    IF loadrepair._column_type(s.relation, s.time_column, '{timestamptz,timestamp}', 'time')
+        = 'timestamptz'::regtype
+    THEN
+        s.stamp_timezone := NULL;
+    ELSE
+        s.stamp_timezone := coalesce(s.stamp_timezone, s.timezone);
+        IF s.stamp_timezone IS NULL THEN
+            RAISE invalid_parameter_value USING
+                MESSAGE = format('column %L has no time zone', s.time_column),
+                HINT = 'Give timezone (--timezone), and stamp_timezone if the stamps are in another.';
+        END IF;
+    END IF;
+    PERFORM loadrepair._check_timezone(zone)
+    FROM unnest(ARRAY[s.timezone, s.stamp_timezone]) zone WHERE zone IS NOT NULL;
+
+    IF s.stamps NOT IN ('start', 'end') OR (s.cumulative AND s.stamps = 'end') THEN
+        RAISE invalid_parameter_value USING
+            MESSAGE = 'stamps must be ''start'' or ''end'', and a register read has no end';
+    ELSIF s.step IS DISTINCT FROM
+          (loadrepair._infer_grid(ARRAY['epoch', 'epoch'::timestamptz + s.step])).step THEN
+        RAISE invalid_parameter_value USING
+            MESSAGE = 'the step must divide a day, and be from 1 minute to 1 hour';
+    ELSIF s.stamps = 'end' AND s.step IS NULL THEN
+        EXECUTE format(
+            'SELECT (loadrepair._infer_grid(array_agg(ts))).step FROM (
+                 SELECT %2$I::timestamp AT TIME ZONE ''UTC'' AS ts FROM %3$s
+                 WHERE %1$I = (SELECT %1$I FROM %3$s WHERE %1$I IS NOT NULL LIMIT 1)
+                   AND isfinite(%2$I)
+                 ORDER BY %2$I DESC LIMIT 500) sample', s.meter_column, s.time_column, s.relation)
+        INTO s.step;
+        IF s.step IS NULL THEN
+            RAISE invalid_parameter_value USING
+                MESSAGE = 'end stamps need the step, and the table does not show it',
+                HINT = 'Give step (--step).';
+        END IF;
+        RAISE NOTICE 'taking the step of all meters in % as %', s.relation, s.step;
+    END IF;
+
+    s.mode_reason := CASE s.mode WHEN 'poll' THEN 'it was asked for'
+                                 ELSE loadrepair._trigger_hazard(s.relation) END;
+    IF s.mode NOT IN ('auto', 'triggers', 'poll') THEN
+        RAISE invalid_parameter_value USING MESSAGE = 'mode must be auto, triggers or poll';
+    ELSIF s.mode = 'triggers' AND s.mode_reason IS NOT NULL THEN
+        RAISE feature_not_supported USING
+            MESSAGE = format('%s cannot have triggers: %s', s.relation, s.mode_reason),
+            HINT = 'Use mode auto or poll.';
+    END IF;
+    s.mode := CASE WHEN s.mode_reason IS NULL THEN 'triggers' ELSE 'poll' END;
+    RETURN s;
+END $$;
+
+CREATE OR REPLACE FUNCTION loadrepair.attach(
+    relation regclass, meter_column name, time_column name, value_column name,
+    timezone text DEFAULT NULL, stamps text DEFAULT 'start', step interval DEFAULT NULL,
+    unit text DEFAULT NULL, cumulative boolean DEFAULT false, estimated_column name DEFAULT NULL,
+    prefix text DEFAULT '', mode text DEFAULT 'auto', stamp_timezone text DEFAULT NULL)
+RETURNS integer LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    s loadrepair.sources;
+    known loadrepair.sources;
+    clash text;
+BEGIN
+    SELECT relation, meter_column, time_column, value_column, timezone, stamps, step, unit,
+           cumulative, estimated_column, prefix, mode, stamp_timezone, false, '1 minute', now()
+    INTO s.relation, s.meter_column, s.time_column, s.value_column, s.timezone, s.stamps, s.step,
+         s.unit, s.cumulative, s.estimated_column, s.prefix, s.mode, s.stamp_timezone, s.built_in,
+         s.poll_every, s.attached_at;
+    s := loadrepair._complete_source(s);
+    PERFORM pg_advisory_xact_lock(loadrepair._lock_key('schema'));
+
+    SELECT * INTO known FROM loadrepair.sources k
+    WHERE k.relation = s.relation AND k.value_column = s.value_column;
+    IF FOUND THEN
+        IF (known.timezone, known.unit, known.cumulative, known.mode, loadrepair._source_shape(known))
+            IS DISTINCT FROM (s.timezone, s.unit, s.cumulative, s.mode, loadrepair._source_shape(s))
+        THEN
+            RAISE duplicate_object USING HINT = 'Detach it first.',
+                MESSAGE = format('%s is already attached with other options', relation);
+        END IF;
+        RETURN known.source_id;
+    END IF;
+
+    s.source_id := nextval(pg_get_serial_sequence('loadrepair.sources', 'source_id'));
+    INSERT INTO loadrepair.sources OVERRIDING SYSTEM VALUE SELECT s.*;
+    PERFORM loadrepair._create_source_view(s);
+    PERFORM loadrepair._unite_sources();
+    -- A start only: workers go through the rest, and through these again once the triggers exist.
+    PERFORM loadrepair._discover(s.source_id, '2 seconds');
+    UPDATE loadrepair.sources SET discovered_key = NULL, discovered_at = NULL
+    WHERE source_id = s.source_id;
+    SELECT c.meter_id INTO clash FROM loadrepair.changes c
+    WHERE c.source_id = s.source_id AND NOT EXISTS (
+        SELECT FROM loadrepair.source_meters k
+        WHERE k.meter_id = c.meter_id AND k.source_id = s.source_id);
+    IF FOUND THEN
+        RAISE unique_violation USING HINT = 'Give a prefix (--prefix) for this table''s meters.',
+            MESSAGE = format('meter %L already has its readings in another table', clash);
+    END IF;
+    PERFORM loadrepair._advise(s);
+    -- Last, since it blocks the table's writers until the commit.
+    IF s.mode = 'triggers' THEN
+        PERFORM loadrepair._create_source_triggers(s);
+    END IF;
+    PERFORM loadrepair._apply_grants();
+    RETURN s.source_id;
+END $$;
+COMMENT ON FUNCTION loadrepair.attach IS
+    'Serve an existing table in place, with no copy. Safe to repeat. Returns the source_id.';
+
+CREATE OR REPLACE FUNCTION loadrepair._advise(s loadrepair.sources) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF s.mode = 'poll' THEN
+        RAISE NOTICE '% is polled, since %', s.relation, s.mode_reason;
+    END IF;
+    IF (SELECT relkind <> 'v' FROM pg_class WHERE oid = s.relation) AND NOT EXISTS (
+        SELECT FROM pg_index i JOIN pg_attribute a ON a.attrelid = i.indrelid
+        WHERE i.indrelid = s.relation AND a.attnum = i.indkey[0] AND a.attname = s.meter_column)
+    THEN
+        RAISE WARNING 'each meter will cost a scan of the whole table' USING HINT =
+            format('CREATE INDEX ON %s (%I, %I)', s.relation, s.meter_column, s.time_column);
+    END IF;
+END $$;
+
+CREATE OR REPLACE FUNCTION loadrepair.detach(relation regclass) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET client_min_messages = warning AS $$
+DECLARE
+    source integer;
+    gone integer[];
+    held text[];
+BEGIN
+    PERFORM pg_advisory_xact_lock(loadrepair._lock_key('schema'));
+    -- Waits for workers that are writing results.
+    PERFORM pg_advisory_xact_lock(loadrepair._lock_key('periods'));
+    gone := ARRAY(SELECT source_id FROM loadrepair.sources s
+                  WHERE s.relation = detach.relation AND NOT s.built_in);
+    IF gone = '{}' THEN
+        RAISE no_data_found USING MESSAGE = format('%s is not attached', relation),
+            HINT = 'loadrepair.sources lists the tables that are.';
+    END IF;
+    FOREACH source IN ARRAY gone LOOP
+        -- This takes the triggers along, and needs no ownership of the table.
+        EXECUTE format('DROP FUNCTION IF EXISTS loadrepair._log_source_%s CASCADE', source);
+    END LOOP;
+    held := ARRAY(SELECT meter_id FROM loadrepair.source_meters WHERE source_id = ANY (gone));
+    DELETE FROM loadrepair.changes WHERE source_id = ANY (gone);
+    DELETE FROM loadrepair.sources WHERE source_id = ANY (gone);
+    PERFORM loadrepair._unite_sources();
+    FOREACH source IN ARRAY gone LOOP
+        EXECUTE format('DROP VIEW IF EXISTS loadrepair._source_%s', source);
+    END LOOP;
+    PERFORM loadrepair._forget_meters(ARRAY(
+        SELECT unnest(held) EXCEPT SELECT meter_id FROM loadrepair.source_meters));
+    PERFORM loadrepair._queue_range(meter_id, NULL, NULL, 'reprocess')
+    FROM loadrepair.meters WHERE meter_id IN (SELECT unnest(held));
+END $$;
+COMMENT ON FUNCTION loadrepair.detach IS
+    'Leave an attached table as it was. Its meters'' verdicts move to repair_history.';
+
+CREATE OR REPLACE FUNCTION loadrepair._forget_meters(meters text[]) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    run bigint;
+BEGIN
+    INSERT INTO loadrepair.runs (job, status, worker, finished_at, meters)
+    VALUES ('detach', 'done', loadrepair._actor(), now(), cardinality(meters))
+    RETURNING run_id INTO run;
+    DELETE FROM loadrepair.meter_state WHERE meter_id = ANY (meters);
+    WITH retired AS (DELETE FROM loadrepair.repairs WHERE meter_id = ANY (meters) RETURNING *)
+    INSERT INTO loadrepair.repair_history
+    SELECT meter_id, ts, value, raw_value, lower, upper, quality, reason, method, model_id, run_id,
+           repaired_at, clock_timestamp(), run
+    FROM retired;
+    DELETE FROM loadrepair.forecasts WHERE meter_id = ANY (meters);
+    DELETE FROM loadrepair.backtests WHERE meter_id = ANY (meters);
+    DELETE FROM loadrepair.changes WHERE meter_id = ANY (meters);
+    DELETE FROM loadrepair.meters WHERE meter_id = ANY (meters);
+END $$;
