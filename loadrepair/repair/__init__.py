@@ -2,5 +2,6 @@
 
 from loadrepair.repair.filling import METHODS, fill
 from loadrepair.repair.job import Fill, Job, Score
+from loadrepair.repair.trained import TRAINED, evaluate, train
 
-__all__ = ["METHODS", "Fill", "Job", "Score", "fill"]
+__all__ = ["METHODS", "TRAINED", "Fill", "Job", "Score", "evaluate", "fill", "train"]

@@ -1,21 +1,105 @@
-"""Fills a batch of jobs."""
+"""Fills a batch of jobs: estimates, bands, and an account of what was used."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from loadrepair.repair.job import Fill, Job
-from loadrepair.repair.smoother import smooth
+from loadrepair.errors import InputError
+from loadrepair.repair.bands import Bands
+from loadrepair.repair.blend import Choice, Estimate
+from loadrepair.repair.challenge import Outcome, apply_models
+from loadrepair.repair.job import Fill, Job, Score
+from loadrepair.repair.rules import LikeDay
+from loadrepair.repair.smoother import Smoother
+from loadrepair.repair.trained import TRAINED
+from loadrepair.repair.untrained import UNTRAINED, estimate_jobs
+from loadrepair.series import Floats, Ints
 
-METHODS = ("auto", "smoother")
+METHODS = (*UNTRAINED, *TRAINED)
+# Peers are worth fetching again if they cut the error of some gap length to this share.
+HELPFUL_ERROR = 0.995
 
 
 def fill(jobs: Sequence[Job]) -> list[Fill]:
-    fills = []
+    """Estimate the wanted slots of each job. The other jobs of the batch are its peers."""
     for job in jobs:
-        filled = smooth(job.series)
-        value = filled[job.wanted]
-        width = np.quantile(np.abs(np.diff(filled)), 0.9) if len(filled) > 1 else 0.0
-        method = np.full(len(value), "smoother", object)
-        fills.append(Fill(value, value - width, value + width, method, np.full(len(value), None)))
-    return fills
+        _check(job)
+    estimates = estimate_jobs(jobs)
+    outcomes = apply_models(jobs, estimates)
+    return [
+        _report(estimate, outcome) if estimate else _nothing(job)
+        for job, estimate, outcome in zip(jobs, estimates, outcomes, strict=True)
+    ]
+
+
+def _check(job: Job) -> None:
+    if job.method not in METHODS:
+        raise InputError(f"Unknown repair method {job.method!r}. Choose from {', '.join(METHODS)}.")
+    if len(job.wanted) != len(job.series) or not np.isnan(job.series.values[job.wanted]).all():
+        raise InputError(
+            f"The slots wanted for meter {job.series.meter_id} are not all missing ones. "
+            "Give one flag per slot, and set the readings to replace to NaN."
+        )
+
+
+def _nothing(job: Job) -> Fill:
+    count = int(job.wanted.sum())
+    value, lower, upper = np.full((3, count), np.nan)
+    return Fill(value, lower, upper, np.full(count, "linear", object), np.full(count, None))
+
+
+def _report(estimate: Estimate, outcome: Outcome) -> Fill:
+    frame, value = estimate.frame, estimate.value
+    bands = Bands(frame)
+    below, above = np.zeros((2, len(value)))
+    method, model_id = np.full((2, len(value)), None)
+    shared = estimate.methods.get("peers")
+    scores, peers = {}, []
+    for choice in reversed(estimate.choices):
+        members, length = choice.trial.members, choice.trial.length
+        name = max(choice.weights, key=choice.weights.__getitem__)
+        method[members], model_id[members] = name, outcome.model_ids.get(name)
+        doubt = None
+        if isinstance(shared, Smoother) and choice.rmse and choice.weights["peers"]:
+            doubt = _doubt(shared, choice)
+            if choice.rmse["peers"] < HELPFUL_ERROR * choice.rmse["smoother"]:
+                peers = list(dict.fromkeys(peer.series.meter_id for peer in shared.peers))
+        offsets = bands.offsets(choice.trial, choice.errors, doubt)
+        below[members], above[members] = choice.widen * np.array(offsets)
+        # Where open and closed gaps share a length, the closed ones' scores stand.
+        for name, rmse in choice.rmse.items():
+            scores[length, name] = Score(name, length, rmse * frame.unit, choice.weights[name])
+    _name_fallbacks(estimate, method)
+
+    readings, most = frame.series.values, np.finfo(np.float64).max / max(frame.unit, 1) * 0.99
+    low, high = np.nanmin(readings), np.nanmax(readings)
+    lower = (value - below).clip(0 if low >= 0 else -most, most) * frame.unit
+    upper = (value + above).clip(-most, 0 if low < 0 and high <= 0 else most) * frame.unit
+    value = (value.clip(-1, 1) * frame.unit).clip(low, high)
+    return Fill(
+        value,
+        np.minimum(lower, value),
+        np.maximum(upper, value),
+        method,
+        model_id,
+        [scores[key] for key in sorted(scores)],
+        peers,
+        outcome.warnings,
+    )
+
+
+def _doubt(shared: Smoother, choice: Choice) -> Callable[[Ints], Floats]:
+    """By cell, the relative size of errors: larger where the peers have gaps of their own."""
+    helped, alone = (choice.rmse[name] ** 2 + 1e-24 for name in ("peers", "smoother"))
+    lost = max(alone / helped - 1, 0)
+    return lambda cells: np.sqrt(1 + lost * (1 - shared.support[cells]).clip(0))
+
+
+def _name_fallbacks(estimate: Estimate, method: np.ndarray) -> None:
+    """Rename the slots at which a method had nothing of its own to go on."""
+    cells = estimate.frame.cells[estimate.frame.wanted]
+    for name, source in estimate.methods.items():
+        if isinstance(source, Smoother) and source.peers:
+            method[(method == name) & (source.support[cells] == 0)] = "smoother"
+        elif isinstance(source, LikeDay) and (named := method == name).any():
+            method[named & np.isnan(source.mean(cells))] = "linear"

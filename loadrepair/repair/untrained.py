@@ -1,11 +1,80 @@
-"""The best estimate that needs no training."""
+"""The methods that need no training, and how `auto` blends them by meter and gap length."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 
-from loadrepair.repair.smoother import smooth
+import numpy as np
+
+from loadrepair.repair.blend import Estimate, Method, blend
+from loadrepair.repair.frame import Frame
+from loadrepair.repair.job import Job
+from loadrepair.repair.peers import choose_peers
+from loadrepair.repair.rules import LikeDay, Linear, Vee
+from loadrepair.repair.smoother import Draft, Smoother
 from loadrepair.series import Floats, Series
+
+RULES: dict[str, Callable[[Frame], Method]] = {"linear": Linear, "like_day": LikeDay, "vee": Vee}
+UNTRAINED = ("auto", *RULES, "smoother", "peers")
+# With fewer days of readings there are no habits to learn, and a line is drawn.
+FEWEST_DAYS = 1.5
 
 
 def estimate(fleet: Sequence[Series]) -> list[Floats]:
-    """Each series with every NaN slot filled."""
-    return [smooth(series) for series in fleet]
+    """Each series with every NaN slot filled as `auto` would, unless it has no reading at all."""
+    estimates = estimate_jobs([Job(series, np.isnan(series.values)) for series in fleet])
+    return [
+        result.filled() if result else series.values.copy()
+        for series, result in zip(fleet, estimates, strict=True)
+    ]
+
+
+def estimate_jobs(jobs: Sequence[Job]) -> list[Estimate | None]:
+    """None for a job that wants nothing or has no reading. Networks start from `auto`."""
+    grids = defaultdict(list)
+    for number, job in enumerate(jobs):
+        if not np.isnan(job.series.values).all():
+            grids[job.series.step, job.series.start % job.series.step].append(number)
+    estimates: list[Estimate | None] = [None] * len(jobs)
+    for numbers in grids.values():
+        for number, result in zip(numbers, _estimate_grid([jobs[n] for n in numbers]), strict=True):
+            estimates[number] = result
+    return estimates
+
+
+def _estimate_grid(jobs: Sequence[Job]) -> list[Estimate | None]:
+    """The jobs' slots line up, so that each can be a peer of the others."""
+    estimates: list[Estimate | None] = [None] * len(jobs)
+    sharing = any(job.wanted.any() and job.method not in (*RULES, "smoother") for job in jobs)
+    drafts: dict[int, Draft] = {}
+    for number, job in enumerate(jobs):
+        if not sharing and not job.wanted.any():
+            continue
+        frame = Frame.of(job.series, job.wanted)
+        if _has_habits(frame) and (sharing or job.method not in RULES):
+            drafts[number] = Draft(frame)
+        if len(frame.wanted) and (job.method in RULES or number not in drafts):
+            name = job.method if job.method in RULES else "linear"
+            estimates[number] = blend(frame, {name: RULES[name](frame)})
+
+    pool = list(drafts.values())
+    chosen = choose_peers(pool) if sharing and len(pool) > 1 else [[] for _ in pool]
+    for (number, draft), peers in zip(drafts.items(), chosen, strict=True):
+        if len(draft.frame.wanted) and not estimates[number]:
+            estimates[number] = _smoothed(jobs[number].method, draft, [pool[p] for p in peers])
+    return estimates
+
+
+def _has_habits(frame: Frame) -> bool:
+    readings = frame.values[frame.known]
+    return len(readings) >= FEWEST_DAYS * frame.per_day and bool(np.ptp(readings) > 1e-9)
+
+
+def _smoothed(method: str, draft: Draft, peers: Sequence[Draft]) -> Estimate:
+    frame = draft.frame
+    methods: dict[str, Method] = {}
+    if peers and method != "smoother":
+        methods["peers"] = Smoother(draft, peers)
+    methods["smoother"] = Smoother(draft)
+    if method not in ("smoother", "peers"):
+        methods |= {"linear": Linear(frame), "like_day": LikeDay(frame)}
+    return blend(frame, methods, fixed=method == "peers")

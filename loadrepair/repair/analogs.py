@@ -1,0 +1,68 @@
+"""Corrects a process by the errors that it makes at the same hour on similar days.
+
+This catches what a linear model cannot, such as a boiler that runs for a fixed time or a
+building that closes early on some days.
+"""
+
+import numpy as np
+
+from loadrepair.repair.process import Process
+from loadrepair.series import Floats, Ints, runs
+
+P = dict(K=12, lam=4.0, ctx=3, sh=1, reach=200, pw=1.0, mid=1.0, bw=1.0, maxd=1)
+# Days searched either side of a gap: the more gaps a series has for its length, the fewer.
+FEWEST_DAYS, MOST_DAYS = 14, 200
+CELLS_AT_ONCE = 200_000
+
+
+def correction(process: Process) -> Floats:
+    """What to add to `process.filled` in the wanted gaps of up to a day."""
+    frame = process.frame
+    change, wanted = np.zeros(len(frame)), np.zeros(len(frame), np.bool_)
+    wanted[frame.cells[frame.wanted]] = True
+    starts, stops = runs(wanted)
+    enclosed = frame.known[starts - 1] & frame.known[stops]
+    starts, lengths = starts[enclosed], (stops - starts)[enclosed]
+    if not len(starts):
+        return change
+    reach = int(np.clip(len(frame) / len(starts), FEWEST_DAYS, P["reach"]))
+    rows = len(frame) // frame.per_day
+    days = np.arange(min(2 * reach + 1, rows))
+    nudges = np.arange(-P["sh"], P["sh"] + 1)
+    for length in np.unique(lengths[lengths <= P["maxd"] * frame.per_day]).tolist():
+        alike = starts[lengths == length]
+        at_once = max(1, CELLS_AT_ONCE // (len(days) * len(nudges) * (2 * length + 6)))
+        for at in range(0, len(alike), at_once):
+            gaps = alike[at : at + at_once]
+            row, slot = np.divmod(gaps, frame.per_day)
+            first = np.clip(row - reach, 0, rows - len(days))
+            others = ((first[:, None] + days) * frame.per_day + slot[:, None])[..., None] + nudges
+            cells = gaps[:, None] + np.arange(length)
+            change[cells] = -_expected_errors(process, cells, others.reshape(len(gaps), -1))
+    return change
+
+
+def _expected_errors(process: Process, gaps: Ints, others: Ints) -> Floats:
+    """For each row of cells in `gaps`, a mean of the errors at the starts in `others`."""
+    frame, filled, length = process.frame, process.filled, gaps.shape[1]
+    away = np.arange(1, max(P["ctx"], length // 2) + 1)
+    around = np.concatenate([-away, length - 1 + away])
+    nearness = np.concatenate([1 / away, 1 / away]) ** P["pw"]
+    nearness = nearness * frame.active.take(gaps[:, :1] + around, mode="wrap")
+    nearness /= nearness.sum(1, keepdims=True)
+
+    cells = (others[..., None] + np.arange(length)) % len(frame)
+    errors = process.errors(cells.reshape(-1, length)).reshape(cells.shape)
+    inside = filled[cells] + errors - filled[gaps][:, None]
+    outside = filled.take(others[..., None] + around, mode="wrap")
+    outside -= filled.take(gaps[:, :1] + around, mode="wrap")[:, None]
+    distance = np.einsum("gol,gol->go", inside, inside) / length * P["mid"]
+    distance += (outside**2 @ nearness[..., None])[..., 0]
+
+    probes = others[..., None] + np.array([-1, 0, length // 2, length - 1, length])
+    usable = frame.known.take(probes, mode="wrap").all(2) & (np.abs(others - gaps[:, :1]) > length)
+    distance[~usable] = 1e100
+    rank = min(P["K"], distance.shape[1] - 1)
+    width = np.partition(distance, rank)[:, rank : rank + 1]
+    weights = np.exp(-P["bw"] * distance / (width + 1e-30)) * usable
+    return (weights[:, None] @ errors)[:, 0] / (weights.sum(1, keepdims=True) + P["lam"])

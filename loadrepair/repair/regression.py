@@ -1,0 +1,68 @@
+"""How much of a meter other signals explain, with their own weights at each time scale."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.fft import irfft, rfft
+
+from loadrepair.repair.frame import Frame
+from loadrepair.repair.process import Waves
+from loadrepair.series import Floats
+
+# Cycles per day at which the weights may change: weather, the day's shape, hours, the rest.
+BAND_EDGES = (0.7, 3.5, 12.0)
+P = dict(temper=1.5, opt=1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    explained: Floats
+    share: float  # Of the surprises' variance.
+    importance: Floats  # By signal.
+    leverage: Floats  # By band: fitted weights per observation.
+
+    def optimism(self, days: float) -> float:
+        """How much larger errors are on new gaps this long than on the data that was fitted."""
+        band = np.searchsorted(BAND_EDGES, 0.5 / days)
+        return float(
+            1 / (1 - min(0.5, P["opt"] * self.leverage[min(band, len(self.leverage) - 1)]))
+        )
+
+
+def regress(frame: Frame, values: Floats, signals: Waves, whiten: Waves) -> Regression:
+    """Generalised least squares in each band, with weak weights shrunk to nothing.
+
+    `signals` has one Fourier transform per row, and `whiten` decorrelates what they leave.
+    """
+    days = len(frame) // frame.per_day
+    inner = (int(edge * days) for edge in BAND_EDGES if edge < frame.per_day / 2)
+    bands = [slice(*pair) for pair in pairwise((1, *inner, len(whiten)))]
+    stacked = np.vstack([signals, rfft(values)]) * whiten
+    parts = [stacked[:, band].view(np.float64) for band in bands]
+    moments = np.array([part @ part.T for part in parts])
+    size = np.sqrt(np.einsum("bkk->bk", moments)) + 1e-100
+    moments /= size[:, :, None] * size[:, None, :]
+    gram, cross = moments[:, :-1, :-1], moments[:, :-1, -1:]
+    count = np.array([part.shape[1] for part in parts]) * frame.known.mean()
+    identity = np.eye(len(signals))
+
+    weights = np.linalg.solve(gram + identity * (3 / count)[:, None, None], cross)[..., 0]
+    for _ in range(3):
+        left = np.maximum(1 - (weights * cross[..., 0]).sum(1), 1e-9)
+        noise = (P["temper"] * left / count)[:, None]
+        # A weight's prior is learnt from itself, its signal's other bands and its band's others.
+        evidence = weights**2 / noise
+        prior = (evidence + evidence.mean(0) + evidence.mean(1, keepdims=True)) / 3
+        inverse = np.linalg.inv(gram + identity / np.clip(prior, 1e-3, 1e9)[:, None])
+        weights = (inverse @ cross)[..., 0]
+
+    waves = np.zeros_like(whiten)
+    for band, weight in zip(bands, weights * size[:, -1:] / size[:, :-1], strict=True):
+        waves[band] = weight @ signals[:, band]
+    return Regression(
+        irfft(waves, len(frame)),
+        float(1 - left.mean()),
+        (weights**2).sum(0),
+        np.einsum("bij,bji->b", inverse, gram) / count,
+    )
