@@ -68,6 +68,7 @@ def _read_options(
     step: Annotated[
         float | None, _option("--step", "The length of an interval.", "MINUTES")
     ] = None,
+    snap: Annotated[bool, _option("--snap", "Move drifting stamps to the nearest slot.")] = False,
     sheet: Annotated[
         str | None, _option("--sheet", "Read only this sheet, or this file of a zip.", "NAME")
     ] = None,
@@ -96,7 +97,8 @@ def _read_options(
         separator="\t" if separator in ("tab", r"\t") else separator,
         encoding=encoding,
         unit=unit,
-        step_minutes=step,
+        step=None if step is None else round(step * 60),
+        snap=snap,
         sheet=sheet,
         skip_bad_rows=skip_bad_rows,
         **settings,

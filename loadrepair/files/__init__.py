@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 from loadrepair.files.options import ReadOptions
 
 if TYPE_CHECKING:
-    from loadrepair.files.meters import MeterReadings, Summary, meters_from_table, read_meters
+    from loadrepair.files.meters import meters_from_table, read_meters
+    from loadrepair.files.readings import MeterReadings
+    from loadrepair.files.summary import Summary
     from loadrepair.files.writing import check_output, write_table
 
 __all__ = [

@@ -1,60 +1,148 @@
-"""A whole file in memory, one set of arrays per meter."""
+"""Reading a file in two passes: all its rows to a spool, then meter by meter from there."""
 
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
-import numpy as np
-import pandas as pd
 import pyarrow as pa
-import pyarrow.csv
-import pyarrow.parquet
 
+from loadrepair.clock import zone
+from loadrepair.errors import InputError
+from loadrepair.files import limits, steps, units
+from loadrepair.files.assembly import Assembly
+from loadrepair.files.cells import clean
+from loadrepair.files.collector import Collector, Part
+from loadrepair.files.extraction import read_table
+from loadrepair.files.formats import Progress, read_file
+from loadrepair.files.naming import UNNAMED, meter_ids
 from loadrepair.files.options import ReadOptions
-from loadrepair.grid import infer_step
-from loadrepair.series import Floats, Ints, Mask
+from loadrepair.files.readings import KnownMeter, MeterReadings
+from loadrepair.files.spool import GROUP_CHANNELS
+from loadrepair.files.summary import Summary
+from loadrepair.files.table import memory_table
+from loadrepair.files.unpacking import STDIN
+from loadrepair.series import STEPS
+
+Lookup = Callable[[list[str]], Mapping[str, KnownMeter]]
 
 
-@dataclass(eq=False)
-class MeterReadings:
-    meter_id: str
-    step: int | None  # None for a lone reading.
-    timezone: str
-    unit: str
-    stamps: Ints  # Interval starts in epoch seconds, ascending and distinct.
-    values: Floats
-    estimated: Mask
-    register_stamps: Ints
-    register_values: Floats
+class Scan:
+    """A file whose rows have all been read, waiting on disk to be handed out by meter."""
+
+    def __init__(self, collector: Collector) -> None:
+        self._collector = collector
+        self.summary = collector.summary  # Complete once `groups` has run out.
+        counts = collector.spool.close()
+        self.rows = int(counts.sum())
+        if not self.rows:
+            raise self._no_readings()
+        channels = list(collector.channels)
+        collector.channels.clear()
+        self.meter_ids = meter_ids(self.summary.name, channels, collector.options.meter_id)
+        self._units = [channel.unit for channel in channels]
+        if counts.max() > limits.ROWS_PER_METER:
+            raise InputError(
+                f"{self.summary.name} has {counts.max():,} rows for "
+                f"{self.meter_ids[counts.argmax()]!r}; the limit is {limits.ROWS_PER_METER:,} a "
+                "meter. Split the file, or name the meters' column with --meter-column."
+            )
+
+    def groups(self, lookup: Lookup = lambda _: {}) -> Iterator[list[MeterReadings]]:
+        """The meters, a bounded number of readings at a time. Call it once.
+
+        `lookup` tells which of some meters are stored already, and how.
+        """
+        seen_steps: Counter[int] = Counter()
+        undecided: list[Assembly] = []
+        for group in self._collector.spool.groups():
+            known = lookup([self.meter_ids[channel] for channel, _ in group])
+            meters = []
+            for channel, records in group:
+                name, unit = self.meter_ids[channel], self._units[channel]
+                assembly = Assembly(self._collector, name, unit, records, known.get(name))
+                if not len(assembly):
+                    continue
+                if self._collector.timezone is None and name not in known:
+                    self.summary.note(_ZONE_NOTE)
+                if assembly.step is None and len(assembly) < steps.CONVINCING:
+                    undecided.append(assembly.set_aside())
+                    continue
+                meters.append(assembly.finish(None))
+                seen_steps[assembly.step or 0] += 1
+            yield meters
+        usual = max(seen_steps, key=seen_steps.__getitem__, default=None)
+        for first in range(0, len(undecided), GROUP_CHANNELS):
+            yield [assembly.finish(usual) for assembly in undecided[first : first + GROUP_CHANNELS]]
+        if not self.summary.meters:
+            raise self._no_readings()
+
+    def _no_readings(self) -> InputError:
+        reasons = "; ".join(f"{why}: {count:,}" for why, count in self.summary.skipped.items())
+        skipped = f" (skipped {reasons})" if reasons else ""
+        return InputError(
+            f"{self.summary.name} holds no readings{skipped}. Check the export, or name the "
+            "right column with --value-column."
+        )
 
 
-@dataclass
-class Summary:
-    meters: int
+_ZONE_NOTE = (
+    "the times need no zone, so the meters' days are UTC days. For local days and holidays, "
+    "give --timezone."
+)
 
-    def __str__(self) -> str:
-        return f"{self.meters} meters"
+
+@contextmanager
+def scan_file(
+    path: str | Path, options: ReadOptions, progress: Progress = lambda _: None
+) -> Iterator[Scan]:
+    """Read any file in bounded memory. `progress` is told the share that has been read."""
+    with TemporaryDirectory(prefix="loadrepair-") as folder:
+        name = STDIN if str(path) == "-" else str(path)
+        collector = Collector(name, _checked(options), Path(folder))
+        read_file(path, collector, Path(folder), progress)
+        yield Scan(collector)
 
 
 def read_meters(path: str | Path, options: ReadOptions) -> tuple[list[MeterReadings], Summary]:
-    read = pyarrow.parquet.read_table if str(path).endswith(".parquet") else pyarrow.csv.read_csv
-    meters = meters_from_table(read(path), options)
-    return meters, Summary(len(meters))
+    """A whole file in memory, in the order of meter ids. "-" is standard input."""
+    with scan_file(path, options) as scan:
+        return _sorted(scan), scan.summary
 
 
 def meters_from_table(table: pa.Table, options: ReadOptions) -> list[MeterReadings]:
-    frame = table.to_pandas().dropna().sort_values("ts")
-    frame["ts"] = pd.to_datetime(frame.ts, utc=True).dt.as_unit("s").astype("int64")
-    return [
-        MeterReadings(
-            str(name),
-            infer_step(rows.ts.to_numpy()),
-            options.timezone or "UTC",
-            options.unit or "",
-            rows.ts.to_numpy(),
-            rows.value.to_numpy(np.float64),
-            np.zeros(len(rows), np.bool_),
-            np.zeros(0, np.int64),
-            np.zeros(0),
-        )
-        for name, rows in frame.groupby(frame.meter_id.astype(str))
-    ]
+    source = memory_table(table)
+    with TemporaryDirectory(prefix="loadrepair-") as folder:
+        collector = Collector(source.name, _checked(options), Path(folder))
+        collector.parts.append(Part(source.name, "row", UNNAMED))
+        read_table(source, collector, lambda _: None)
+        return _sorted(Scan(collector))
+
+
+def _sorted(scan: Scan) -> list[MeterReadings]:
+    meters = [meter for group in scan.groups() for meter in group]
+    return sorted(meters, key=lambda meter: meter.meter_id)
+
+
+def _checked(options: ReadOptions) -> ReadOptions:
+    if options.timezone is not None:
+        zone(options.timezone)
+    if options.step is not None and options.step not in STEPS:
+        raise InputError("--step is in minutes, from 1 to 60, and must divide a day.")
+    if options.decimal not in (None, ".", ","):
+        raise InputError("--decimal must be a point or a comma.")
+    if options.stamps not in (None, "start", "end"):
+        raise InputError("--stamps must be start or end.")
+    if options.duplicates not in (None, "first", "last", "sum"):
+        raise InputError("--duplicates must be first, last or sum.")
+    separator = options.separator
+    if separator is not None and not (len(separator) == 1 and separator in "\t ,;|:~^#!"):
+        raise InputError("--separator must be one sign such as , or ; or the word tab.")
+    if (
+        options.meter_id is not None
+        and not 0 < len(clean(options.meter_id)) <= limits.METER_ID_LENGTH
+    ):
+        raise InputError(f"--meter-id must have 1 to {limits.METER_ID_LENGTH} characters.")
+    return replace(options, unit=options.unit and units.canonical(options.unit))

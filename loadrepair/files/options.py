@@ -21,7 +21,8 @@ class ReadOptions:
     separator: str | None = None
     encoding: str | None = None
     unit: str | None = None
-    step_minutes: float | None = None
+    step: int | None = None  # Seconds.
+    snap: bool = False
     sheet: str | None = None
     duplicates: Literal["first", "last", "sum"] | None = None
     skip_bad_rows: bool = False

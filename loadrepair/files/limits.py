@@ -1,0 +1,16 @@
+"""Sizes beyond which a file is refused. docs/files.md states them."""
+
+LINE_LENGTH = 1_000_000
+COLUMNS = 20_000
+METER_ID_LENGTH = 200
+METERS = 2_000_000
+ROWS_PER_METER = 10_000_000
+YEARS_AHEAD = 10
+
+# An archive may grow to this many times its size, or to the floor if that is more.
+EXPANSION = 200
+EXPANSION_FLOOR = 32 * 2**20
+ARCHIVE_MEMBERS = 10_000
+ARCHIVE_DEPTH = 3
+
+XML_DEPTH = 64

@@ -1,0 +1,191 @@
+"""From a local clock, with its repeated and its missing hour, to UTC."""
+
+from datetime import date
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from loadrepair.clock import EPOCH, utc_offsets
+from loadrepair.errors import InputError
+from loadrepair.files.collector import Collector
+from loadrepair.files.spool import Records
+from loadrepair.files.summary import local_text
+from loadrepair.series import DAY, Ints, Mask
+
+_YEAR = 365.2425 * DAY
+
+
+class Change(NamedTuple):
+    """A change of the clocks. Times from `low` up to `high` are skipped or repeated."""
+
+    instant: int
+    before: int
+    after: int
+
+    @property
+    def low(self) -> int:
+        return self.instant + min(self.before, self.after)
+
+    @property
+    def high(self) -> int:
+        return self.instant + max(self.before, self.after)
+
+    @property
+    def midnight(self) -> int:
+        return self.low - self.low % DAY
+
+
+@cache
+def _changes(timezone: str, first_year: int, last_year: int) -> tuple[int, list[Change]]:
+    """The offset as the first year begins, and each change through the last."""
+    first, stop = ((date(year, 1, 1) - EPOCH).days * DAY for year in (first_year, last_year + 1))
+    days = np.arange(max(first, 0), stop, DAY)
+    offsets = utc_offsets(days, timezone)
+    changes = []
+    for day in np.flatnonzero(np.diff(offsets)):
+        minutes = np.arange(days[day], days[day + 1] + 1, 60)
+        instant = minutes[(utc_offsets(minutes, timezone) != offsets[day]).argmax()]
+        changes.append(Change(int(instant), int(offsets[day]), int(offsets[day + 1])))
+    return int(offsets[0]), changes
+
+
+def to_utc(records: Records, timezone: str, ends: bool, collector: Collector) -> Records:
+    """One channel's records, in the file's order. Those at impossible times become NaN."""
+    records = records.copy()
+    is_local = records["local"]
+    rows = records if is_local.all() else records[is_local]
+    wall = rows["stamp"].copy()
+    first, last = int(wall.min()), int(wall.max())
+    offset, changes = _changes(timezone, 1969 + int(first / _YEAR), 1971 + int(last / _YEAR))
+    offsets = np.array([offset, *(change.after for change in changes)])
+    rows["stamp"] -= offsets[np.searchsorted([c.high for c in changes], wall, side="right")]
+    clock = _Clock(rows, wall, timezone, ends, collector)
+    for change in changes:
+        if first - DAY < change.low < last + DAY:
+            clock.settle(change)
+    clock.drop(rows["overrun"])
+    if rows is not records:
+        records[is_local] = rows
+    return records
+
+
+class _Clock:
+    """Corrects `rows`, which were converted with the earlier offset wherever there is doubt."""
+
+    def __init__(
+        self, rows: Records, wall: Ints, timezone: str, ends: bool, collector: Collector
+    ) -> None:
+        self._rows, self._wall, self._ends = rows, wall, ends
+        self._timezone, self._collector = timezone, collector
+
+    def settle(self, change: Change) -> None:
+        rows, wall = self._rows, self._wall
+        # The stamp of an interval's end belongs to the day and hour just before it.
+        since_midnight = wall - self._ends - change.midnight
+        today = ((since_midnight - DAY * rows["overrun"]) // DAY) == 0
+        has_value = today & ~np.isnan(rows["value"])
+        if change.after > change.before:
+            skipped = has_value & (wall >= change.low) & (wall < change.high)
+            if self._ends and not (has_value & (wall == change.high)).any():
+                skipped &= wall > change.low
+            last = since_midnight[has_value].max(initial=0)
+            is_counted = skipped.any() and DAY - 7200 <= last < DAY - 3600
+        else:
+            is_counted = (has_value & rows["overrun"]).any()
+        if is_counted:
+            # The file numbers the day's 23 or 25 hours instead of reading the clock.
+            rows["stamp"][today] = wall[today] - change.before
+            rows["overrun"][today] = False
+            rows["value"][today & ~has_value] = np.nan
+            return
+        if change.after > change.before:
+            self._spring(change)
+        else:
+            self._autumn(change)
+        # From-to pairs are an hour out here.
+        rows["length"][(wall >= change.low - 3600) & (wall <= change.high)] = 0
+
+    def drop(self, impossible: Mask) -> None:
+        """Times that the clock never showed may only be fillers: empty or zero."""
+        if not impossible.any():
+            return
+        values, collector = self._rows["value"], self._collector
+        filled = impossible & ~np.isnan(values)
+        real = filled & (values != 0)
+        first = (real if real.any() else filled).argmax()
+        place = collector.at(self._rows["place"][first])
+        if real.any() and not collector.options.skip_bad_rows:
+            time = local_text(int(self._wall[first]), "UTC")
+            problem = (
+                "lies past the 24th hour of a normal day" if self._rows["overrun"][first] else ""
+            )
+            raise InputError(
+                f"{place}: the time {time} {problem or 'is skipped when the clocks go forward'} in "
+                f"{self._timezone}. If the file ignores summer time, give a fixed --timezone such "
+                "as UTC or Etc/GMT-1 (which is UTC+1); or leave it out with --skip-bad-rows."
+            )
+        collector.summary.skip("times that the clock never showed", filled.sum(), place)
+        values[impossible] = np.nan
+
+    def _spring(self, change: Change) -> None:
+        wall, values = self._wall, self._rows["value"]
+        impossible = (wall > change.low) & (wall < change.high)
+        # 02:00 and 03:00 are the same instant. Where both are written, one is a filler.
+        low, high = (~np.isnan(values) & (wall == edge) for edge in (change.low, change.high))
+        if low.any() and high.any():
+            impossible |= high if self._ends and values[low].any() else low
+        self.drop(impossible)
+
+    def _autumn(self, change: Change) -> None:
+        wall = self._wall.copy()
+        shift = change.high - change.low
+        near = np.flatnonzero((wall >= change.low - 7200) & (wall <= change.high + 7200))
+        moves = np.diff(wall[near])
+        if (moves < 0).sum() > (moves > 0).sum():
+            near = near[::-1]
+        # Some files write the moment of the change by the old clock: 02:45, 03:00, 02:15.
+        low, high = (near[wall[near] == edge] for edge in (change.low, change.high))
+        if len(high) == 2 * len(low) > 0:
+            wall[high[::2]] = change.low
+        repeated = near[(wall[near] >= change.low) & (wall[near] < change.high)]
+        if not len(repeated):
+            return
+        is_second = self._second_pass(wall, near, repeated, change)
+        self._rows["stamp"][repeated] = wall[repeated] - change.before + shift * is_second
+
+    def _second_pass(self, wall: Ints, near: Ints, repeated: Ints, change: Change) -> Mask:
+        times = wall[repeated]
+        moves = np.diff(times)
+        earlier = np.array([np.count_nonzero(times[:at] == time) for at, time in enumerate(times)])
+        if not self._is_in_order(wall[near]):
+            self._check_order_is_moot(repeated, times)
+        elif (moves <= 0).sum() == 1:
+            return np.arange(len(times)) > (moves <= 0).argmax()
+        if earlier.any():
+            is_doubled = earlier.max() == 3 and not moves[::2].any() and (moves < 0).any()
+            return (earlier // 2 if is_doubled else earlier) % 2 == 1
+        has_before, has_after = (wall[near] < change.low).any(), (wall[near] >= change.high).any()
+        if has_before == has_after:
+            self._collector.summary.note(
+                f"the hour that repeats on {local_text(change.low, 'UTC')[:10]} is given once, "
+                "and was taken as its first pass."
+            )
+        return np.full(len(times), has_after and not has_before)
+
+    @staticmethod
+    def _is_in_order(times: Ints) -> bool:
+        """Whether the rows run one way, but for the change and one more start of the same file."""
+        passes = int(np.count_nonzero(times == times.min()))
+        return bool(np.count_nonzero(np.diff(times) < 0) < 2 * passes)
+
+    def _check_order_is_moot(self, repeated: Ints, times: Ints) -> None:
+        rows = self._rows[repeated]
+        for time in np.unique(times):
+            same = rows[times == time]
+            if len(np.unique(same["value"])) > 1:
+                raise InputError(
+                    f"{self._collector.at(same['place'][0])}: {local_text(int(time), 'UTC')} "
+                    f"occurs twice in {self._timezone}, and the rows are in no order that tells "
+                    "which is which. Export the file in the order of time, or with UTC offsets."
+                )

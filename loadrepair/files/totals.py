@@ -1,0 +1,57 @@
+"""Cumulative registers: telling them from interval values, and taking their differences."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from loadrepair import registers
+from loadrepair.errors import InputError
+from loadrepair.files.readings import MeterReadings
+from loadrepair.files.summary import Summary
+from loadrepair.series import Floats, Ints
+
+
+def check_not_totals(name: str, meter_id: str, stamps: Ints, values: Floats) -> None:
+    """No load rises for half a day without once falling, unless it is a made-up straight line."""
+    if len(values) < 24 or values[-1] <= values[0] or stamps[-1] - stamps[0] < 12 * 3600:
+        return
+    changes = values[1:] - values[:-1]
+    falls, rises = int(np.count_nonzero(changes < 0)), changes[changes > 0]
+    if falls > len(changes) // 100 or len(rises) < max(12, len(changes) // 10, 20 * falls):
+        return
+    slopes = rises / np.diff(stamps)[changes > 0]
+    if np.isclose(slopes, np.median(slopes), rtol=1e-6, atol=0).mean() < 0.9:
+        raise InputError(
+            f"{name}: the values of {meter_id!r} only rise, from {values[0]:.10g} to "
+            f"{values[-1]:.10g}, as a register's totals do. Give --cumulative to take their "
+            "differences, or --no-cumulative to take them as they are."
+        )
+
+
+def differences(meter: MeterReadings, summary: Summary) -> MeterReadings:
+    """The advance over each interval that has a total at both ends."""
+    stamps, totals = meter.stamps, meter.values
+    changes = np.diff(totals)
+    falls = np.count_nonzero(changes < 0)
+    if falls >= 5 and falls > 0.25 * np.count_nonzero(changes):
+        raise InputError(
+            f"{summary.name}: the values of {meter.meter_id!r} fall {falls:,} times, which a "
+            "register's totals do not. Leave out --cumulative, or choose with --value-column."
+        )
+    advances = registers.advances(stamps, totals)
+    is_interval = np.diff(stamps) == meter.step
+    kept = is_interval & ~np.isnan(advances)
+    summary.skip("intervals in which a register jumps", int((is_interval & ~kept).sum()))
+    return replace(
+        meter,
+        stamps=stamps[:-1][kept],
+        # The subtraction of large totals leaves noise in the last digits.
+        values=advances[kept].round(_decimals(totals)),
+        estimated=(meter.estimated[:-1] | meter.estimated[1:])[kept],
+        register_stamps=stamps,
+        register_values=totals,
+    )
+
+
+def _decimals(totals: Floats) -> int:
+    return int(np.clip(13 - np.log10(max(np.abs(totals).max(), 1.0)), 0, 9))

@@ -1,0 +1,147 @@
+"""What the words in headers and label cells mean, in the main European languages."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+_LETTERS = str.maketrans({"ø": "o", "ł": "l", "æ": "ae", "đ": "d", "ı": "i"})
+
+
+@lru_cache(maxsize=4096)
+def fold(text: str) -> str:
+    """Lower-case words with no accents or signs: "Zählpunkt_ID" gives "zahlpunkt id"."""
+    letters = (c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", "".join(letters))
+    return " ".join(re.findall(r"[^\W_]+", spaced.casefold().translate(_LETTERS)))
+
+
+class Words:
+    """`*` stands for more letters, as in compounds, and `_` for a space that may be absent."""
+
+    def __init__(self, entries: str) -> None:
+        self.entries = entries
+        choices = (entry.replace("*", r"\w*").replace("_", " ?") for entry in entries.split())
+        self._pattern = re.compile(rf"\b(?:{'|'.join(choices)})\b")
+
+    def __or__(self, other: "Words") -> "Words":
+        return Words(f"{self.entries} {other.entries}")
+
+    def occur_in(self, text: str) -> bool:
+        return self._pattern.search(fold(text[:300])) is not None
+
+    def removed_from(self, text: str) -> str:
+        return " ".join(self._pattern.sub("", fold(text[:300])).split())
+
+    def make_up(self, text: str) -> bool:
+        return self.occur_in(text) and not self.removed_from(text)
+
+
+TIME = Words(
+    """*time* date* *date ts dt ds epoch unix* utc gmt when day period* interval* mtu *datum*
+    *zeit* tag horodat* heure* jour fecha* hora* dia data ora orario giorno *tijd* dag tid* *tid
+    dato klokk* *aika* paiva* czas* godzina cas ido* дата время ημερομηνια last_changed"""
+)
+START = Words(
+    """start* *start begin* from von ab anfang* debut desde inicio inizio dal dalle van vanaf fra
+    fran alku* od poczatek zacatek"""
+)
+END = Words(
+    """end ends ending end_time* end_date* *intervalend periodend to until till stop he bis ende
+    endzeit* enddatum fin hasta fim fine alle tot eind* til slut* loppu* do koniec konec"""
+)
+# Times that tell when a row was handled, not when the energy flowed.
+BOOKKEEPING = Words(
+    """revis* creat* updat* modif* insert* ingest* import* export* publi* receiv* issued loaded
+    processed regist* erstell* geandert aktualis* maj mise_a_jour last_reset bill*"""
+)
+YEAR = Words("year yyyy yr jahr annee ano anno jaar ar vuosi rok")
+MONTH = Words("month monat mois mes mese maand maned manad kuukausi miesiac")
+DAY = Words("day dd tag jour dia giorno dag paiva dzien")
+HOUR = Words("hour* hr he stunde heure hora ora uur timme tunti godzina hodina")
+MINUTE = Words("minute* min minuto minuut minuutti minuta")
+SLOT = Words("period* interval* slot sp hh half_hour quarter* viertelstunde kwartier quarto cuarto")
+ZONE = Words("time_zone tz utc_offset offset zeitzone fuseau tijdzone")
+
+# The names of a metering point, then of a meter, then of whatever else a meter may belong to.
+POINT_ID = Words(
+    """meter_id meter_point* metering_point* mprn mpan mpxn ean* esi_id cups nmi icp pod prm pdl
+    cpe ppe gsrn malo* melo* *lokation* za?e?hlpunkt* messpunkt* ma?a?lepunkt* matpunkt*
+    mittauspiste* kayttopaik* anlaggning* entity_id statistic_id unique_id lcl_id usage_point*
+    service_point*"""
+)
+METER_ID = Words(
+    """meter meter_n* serial* za?e?hler za?e?hler_n* compteur contador contatore matricola
+    medidor licznik* maler mittari device* sensor*"""
+)
+OWNER_ID = Words(
+    """id identifi* site* customer* client* account* household* house home building* station*
+    substation* feeder* asset* premise* consumer user kunde* anlage* klant* series"""
+)
+ID_FILLER = Words(
+    "no nr num* *nummer n code codice codigo name key ref* de du del di point punto tunnus"
+)
+
+CHANNEL = Words("register* channel* obis* direction* flow suffix kanal *richtung* richting sens")
+IMPORT = Words(
+    """import* consum* consom* usage use used deliver* offtake purchas* *verbrauch* *bezug*
+    soutir* preliev* prelev* *afname* *verbruik* levering forbru* uttak kulutus pobor pobran*
+    zuzycie spotreba odber fogyaszt* потребление"""
+)
+EXPORT = Words(
+    """export exports exported exportacion inject* injec* generat* generac* produc* produk*
+    produz* feed_in surplus* received returned solar pv *einspeis* *erzeug* uberschuss* excedent*
+    vertid* immess* immission* terug* opwek* innmat* inmat* tuotanto oddan* vyroba dodavka"""
+)
+REACTIVE = Words("reactiv* reactief blind* reattiv* reaktiv* inductie* capacitie* biern* loisteho")
+TARIFF = Words(
+    """off_peak on_peak mid_peak peak shoulder day night high low normal normaal tariff* tarif* rate
+    t[1-4] f[1-3] p[1-6] ht nt hp hc tag dag nacht dal piek jour nuit heures pleines creuses punta
+    llano valle"""
+)
+VALUE = IMPORT | Words(
+    """value* val y reading* read quantity qty volum* energ* *energie power load demand electric*
+    *wert *werte *menge *leistung last lastgang strom* valeur* puissance valor* potencia valore
+    potenza *waarde vermogen mangd maengde mengde verdi varde maara arvo wartosc hodnota state"""
+)
+BARE_VALUE = Words("value wert messwert valeur valor valore waarde")
+CHANNEL_FILLER = Words("active total net grid interval mean avg average ae as a e l[1-3] in out")
+REGISTER_TOTAL = Words(
+    "cumul* kumul* acumul* *za?e?hlerstand* meterstand* index meter_reading register_read* odometer"
+)
+
+MONEY = Words(
+    """cost* price* charge charges fee fees tax vat eur euro* usd gbp chf sek nok dkk pln pence
+    cent cents ct *kosten* *preis* betrag cout* prix montant precio* importe prezzo importo
+    *prijs* bedrag *pris hinta cena koszt*"""
+)
+GAS = Words("gas gaz gasverb* erdgas aardgas kaasu therm therms m3 ccf")
+OTHER_QUANTITY = Words(
+    """temp *temperat* lampotila celsius degc humid* feucht* pressure wind_speed irradia* rain*
+    precip* weather water wasser eau agua litre* liter* volt* spannung tension current ampere*
+    frequen* power_factor pf cos_phi percent* pct post_code zip plz lat lon lng latitude longitude
+    capacity duration dauer duree length resolution step week* dow holiday* season dst
+    version revision count row line unnamed index_level rate tariff tarif"""
+)
+NEVER_READINGS = Words("co2 tco2 carbon emission* power_factor max maximum minimum")
+UNIT = Words("unit units uom einheit *einheit unite unidad* unita eenheid enhet enhed yksikko*")
+
+STATUS = Words(
+    """*status* qualit* kvalit* kwaliteit calidad laatu statut estado stato flag* valid* estim*
+    metodo* method* nature ersatz* substitut* interpol* imputed read_type reading_type"""
+)
+REMARK = Words(
+    "note notes remark* comment* *merkung* kommentar opmerking* omschrijving observ* reason"
+)
+ESTIMATED = Words(
+    """estim* est substit* interpol* imput* calculated edited geschat* ersatz* stimat* ricostr*
+    reconstit* berakna* beregnet anslat arvio* szacow* odhad*"""
+)
+MEASURED = Words("actual measured real reel* reale gemessen gemeten gevalideerd malt mitattu")
+NEGATION = Words("not non no nicht niet ikke")
+YES = Words("true t yes y 1 1_0 x ja oui si wahr vrai")
+ABSENT = Words("missing no_data fehlt fehlend* manquant* geen_gegevens mangler puuttu* saknas")
+TOTAL = Words(
+    """*total* sum summe* somme suma somma som totaal *gesamt* yhteensa razem celkem summa i_alt
+    average mean mittel* durchschnitt* moyenne media gemiddeld* min max minimum maximum count rows
+    records anzahl"""
+)

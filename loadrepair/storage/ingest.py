@@ -1,0 +1,120 @@
+"""Loading a file into the database: whole or not at all, and writing only what differs."""
+
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from loadrepair.files.meters import Scan, scan_file
+from loadrepair.files.options import ReadOptions
+from loadrepair.files.readings import KnownMeter, MeterReadings
+from loadrepair.files.summary import Summary
+from loadrepair.storage.connection import Connection
+from loadrepair.storage.ingest_rows import READINGS, REGISTER_READS, Rows, merge
+
+# Told the stage, "Reading" or "Loading", and the share of it that is done.
+Progress = Callable[[str, float], None]
+
+_LOCK_SPACE = zlib.crc32(b"loadrepair ingest") >> 1
+# A lock for each meter would overflow the server's table of locks.
+_LOCKS = 32
+# For a meter with one reading. It is marked as inferred, so workers revise it as more arrive.
+_PROVISIONAL_STEP = 3600
+
+_KNOWN = """
+    SELECT meter_id, CASE WHEN NOT inferred THEN extract(epoch FROM step)::integer END,
+           timezone, coalesce(unit, ''), extract(epoch FROM grid_offset)::integer
+    FROM loadrepair.meters WHERE meter_id = ANY (%b::text[])
+"""
+_REGISTER = """
+    INSERT INTO loadrepair.meters (meter_id, step, timezone, unit, grid_offset, inferred)
+    SELECT meter_id, make_interval(secs => coalesce(step, %s)), timezone, unit,
+           make_interval(secs => grid_offset), step IS NULL
+    FROM unnest(%b::text[], %s::integer[], %b::text[], %b::text[], %s::integer[])
+        AS new (meter_id, step, timezone, unit, grid_offset)
+    ON CONFLICT DO NOTHING
+"""
+_ADD_UNITS = """
+    UPDATE loadrepair.meters m SET unit = new.unit
+    FROM unnest(%b::text[], %b::text[]) AS new (meter_id, unit) WHERE m.meter_id = new.meter_id
+"""
+
+
+@dataclass
+class IngestResult:
+    """The counts are of interval readings. All are 0 after a dry run."""
+
+    summary: Summary
+    inserted: int = 0
+    corrected: int = 0
+    unchanged: int = 0
+
+
+def ingest_file(
+    connection: Connection | None,
+    path: str | Path,
+    options: ReadOptions,
+    dry_run: bool = False,
+    progress: Progress = lambda stage, share: None,
+) -> IngestResult:
+    """A dry run writes nothing; with no connection it does not check stored meters either."""
+    with scan_file(path, options, partial(progress, "Reading")) as scan:
+        if connection and not dry_run:
+            with connection.transaction():
+                return _load(connection, scan, progress)
+        for _ in scan.groups(partial(_known, connection) if connection else lambda _: {}):
+            progress("Checking", scan.summary.readings / scan.rows)
+        return IngestResult(scan.summary)
+
+
+def _load(connection: Connection, scan: Scan, progress: Progress) -> IngestResult:
+    # Taken in order before any write, so loads of the same meters queue and cannot deadlock.
+    locks = sorted({zlib.crc32(meter_id.encode()) % _LOCKS for meter_id in scan.meter_ids})
+    connection.execute(
+        "SELECT pg_advisory_xact_lock(%s, lock) FROM unnest(%s::integer[]) lock",
+        [_LOCK_SPACE, locks],
+    )
+    # Compiling the plan for each chunk of a hypertable takes longer than running it.
+    connection.execute("SET LOCAL jit = off")
+    result = IngestResult(scan.summary)
+    known: dict[str, KnownMeter] = {}
+
+    def lookup(meter_ids: list[str]) -> dict[str, KnownMeter]:
+        known.clear()
+        known.update(_known(connection, meter_ids))
+        return known
+
+    for meters in scan.groups(lookup):
+        _register(connection, meters, known, scan.summary)
+        totals = [m for m in meters if len(m.register_stamps)]
+        registers = [(m.meter_id, m.register_stamps, m.register_values, None) for m in totals]
+        merge(connection, REGISTER_READS, Rows.of(registers))
+        rows = Rows.of([(m.meter_id, m.stamps, m.values, m.estimated) for m in meters])
+        inserted, corrected = merge(connection, READINGS, rows)
+        result.inserted += inserted
+        result.corrected += corrected
+        result.unchanged += len(rows) - inserted - corrected
+        progress("Loading", scan.summary.readings / scan.rows)
+    return result
+
+
+def _known(connection: Connection, meter_ids: list[str]) -> dict[str, KnownMeter]:
+    return {row[0]: KnownMeter(*row[1:]) for row in connection.execute(_KNOWN, [meter_ids])}
+
+
+def _register(
+    connection: Connection,
+    meters: list[MeterReadings],
+    known: dict[str, KnownMeter],
+    summary: Summary,
+) -> None:
+    if new := [meter for meter in meters if meter.meter_id not in known]:
+        rows = [(m.meter_id, m.step, m.timezone, m.unit, m.offset) for m in new]
+        connection.execute(_REGISTER, [_PROVISIONAL_STEP, *map(list, zip(*rows, strict=True))])
+    if any(meter.step is None for meter in meters):
+        summary.note("one reading shows no step. It is inferred as more arrive; or give --step.")
+    stored = (meter for meter in meters if meter.unit and meter.meter_id in known)
+    if units := {m.meter_id: m.unit for m in stored if not known[m.meter_id].unit}:
+        connection.execute(_ADD_UNITS, [list(units), list(units.values())])
+        summary.note("stored meters that had no unit took the file's.")

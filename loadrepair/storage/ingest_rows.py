@@ -1,0 +1,186 @@
+"""Merging rows into `readings` or `register_reads`.
+
+The stored rows in the span of the new ones are fetched and compared here. So new rows go in by
+binary COPY, equal ones cause no write, and no temporary table or right to make one is needed.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+import numpy as np
+import psycopg
+from numpy.typing import NDArray
+
+from loadrepair.series import DAY, Floats, Ints, Mask
+from loadrepair.storage.connection import Connection
+
+# PostgreSQL counts microseconds from 2000-01-01.
+_POSTGRES_EPOCH = 946_684_800
+_COPY_HEADER = b"PGCOPY\n\xff\r\n\0" + bytes(8)
+_COPY_TRAILER = b"\xff\xff"
+_STORED = np.dtype([("ts", ">i8"), ("value", ">f8"), ("estimated", "?")])
+_STATEMENT_ROWS = 500_000
+_SLICE_ROWS = 50_000
+_ATTEMPTS = 5
+
+
+class Target(NamedTuple):
+    table: str
+    has_marks: bool
+
+
+READINGS = Target("loadrepair.readings", True)
+REGISTER_READS = Target("loadrepair.register_reads", False)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """In the order of `meter`, an index into `meter_ids`, and then of time."""
+
+    meter_ids: list[str]
+    meter: Ints
+    stamps: Ints
+    values: Floats
+    estimated: Mask
+
+    @classmethod
+    def of(cls, meters: Sequence[tuple[str, Ints, Floats, Mask | None]]) -> "Rows":
+        nothing = ("", np.zeros(0, np.int64), np.zeros(0), None)
+        ids, stamps, values, marks = zip(*meters or [nothing], strict=True)
+        meter = np.repeat(np.arange(len(ids)), [len(part) for part in stamps])
+        estimated = np.zeros(len(meter), np.bool_) if marks[0] is None else np.concatenate(marks)
+        return cls(list(ids), meter, np.concatenate(stamps), np.concatenate(values), estimated)
+
+    def __len__(self) -> int:
+        return len(self.stamps)
+
+    def __getitem__(self, part: Mask | slice) -> "Rows":
+        arrays = self.meter[part], self.stamps[part], self.values[part], self.estimated[part]
+        return Rows(self.meter_ids, *arrays)
+
+    def slices(self, size: int) -> list["Rows"]:
+        return [self[first : first + size] for first in range(0, len(self), size)]
+
+    def names(self) -> list[str]:
+        return [self.meter_ids[meter] for meter in self.meter.tolist()]
+
+    def bounds(self) -> dict[str, datetime]:
+        """As constants, these let the planner leave out a hypertable's other chunks."""
+        edges = {"first": self.stamps.min(), "last": self.stamps.max()}
+        return {name: datetime.fromtimestamp(int(edge), UTC) for name, edge in edges.items()}
+
+
+def merge(connection: Connection, target: Target, rows: Rows) -> tuple[int, int]:
+    """Within a transaction. Returns how many rows were inserted, and how many corrected."""
+    inserted = corrected = 0
+    for part in rows.slices(_STATEMENT_ROWS):
+        for attempt in range(1, _ATTEMPTS + 1):
+            is_new, is_changed = _compare(connection, target, part)
+            try:
+                if is_new.any():
+                    with connection.transaction():
+                        _copy(connection, target, part[is_new])
+                break
+            except psycopg.errors.UniqueViolation:
+                # Another writer committed one of these rows since they were compared.
+                if attempt == _ATTEMPTS:
+                    raise
+        inserted += int(is_new.sum())
+        for changes in part[is_changed].slices(_SLICE_ROWS):
+            corrected += _update(connection, target, changes)
+    return inserted, corrected
+
+
+def _compare(connection: Connection, target: Target, rows: Rows) -> tuple[Mask, Mask]:
+    """Which rows are not stored, and which are stored with another value or mark."""
+    # Spans end at long gaps, so that two corrections years apart do not fetch the years.
+    is_first = np.r_[True, (np.diff(rows.meter) != 0) | (np.diff(rows.stamps) > DAY // 4)]
+    firsts, lasts = rows[is_first], rows[np.r_[is_first[1:], True]]
+    query = f"""
+        SELECT span.number, stored.rows
+        FROM unnest(%(meters)b::text[], %(firsts)b::bigint[], %(lasts)b::bigint[])
+            WITH ORDINALITY AS span (meter_id, first, last, number),
+        LATERAL (
+            SELECT string_agg(timestamptz_send(ts) || float8send(coalesce(value, 'NaN'))
+                              || boolsend({"estimated" if target.has_marks else "false"}), '')
+            FROM {target.table} r
+            WHERE r.meter_id = span.meter_id AND ts BETWEEN %(first)s AND %(last)s
+              AND ts BETWEEN to_timestamp(span.first) AND to_timestamp(span.last)
+        ) stored (rows)
+        WHERE stored.rows IS NOT NULL
+    """
+    spans = {
+        "meters": firsts.names(),
+        "firsts": firsts.stamps.tolist(),
+        "lasts": lasts.stamps.tolist(),
+    }
+    found = connection.execute(query, spans | rows.bounds(), binary=True).fetchall()
+    is_new, is_changed = np.ones(len(rows), np.bool_), np.zeros(len(rows), np.bool_)
+    if not found:
+        return is_new, is_changed
+    stored = np.frombuffer(b"".join(data for _, data in found), _STORED)
+    sizes = [len(data) // _STORED.itemsize for _, data in found]
+    meter = np.repeat(firsts.meter[[number - 1 for number, _ in found]], sizes)
+    seconds, fraction = np.divmod(stored["ts"], 10**6)
+    keys, wanted = meter << 34 | seconds + _POSTGRES_EPOCH, rows.meter << 34 | rows.stamps
+    at = np.searchsorted(wanted, keys)
+    is_match = (wanted[at] == keys) & (fraction == 0)
+    at, stored = at[is_match], stored[is_match]
+    is_new[at] = False
+    is_changed[at] = (stored["value"] != rows.values[at]) | (
+        stored["estimated"] != rows.estimated[at]
+    )
+    return is_new, is_changed
+
+
+def _copy(connection: Connection, target: Target, rows: Rows) -> None:
+    columns = "meter_id, ts, value" + ", estimated" * target.has_marks
+    names = np.array([meter_id.encode() for meter_id in rows.meter_ids])
+    sizes = np.strings.str_len(names)
+    statement = f"COPY {target.table} ({columns}) FROM STDIN (FORMAT binary)"
+    with connection.cursor() as cursor, cursor.copy(statement) as copy:
+        copy.write(_COPY_HEADER)
+        for part in rows.slices(_SLICE_ROWS):
+            # Rows have a fixed width only among ids of one length.
+            for size in np.unique(sizes[part.meter[0] : part.meter[-1] + 1]):
+                alike = part[sizes[part.meter] == size]
+                copy.write(_encoded(alike, names, int(size), target.has_marks).tobytes())
+        copy.write(_COPY_TRAILER)
+
+
+def _encoded(rows: Rows, names: NDArray[np.bytes_], size: int, has_marks: bool) -> NDArray[np.void]:
+    """COPY's binary form: the number of fields, then each field's size and bytes."""
+    fields = [
+        (f"S{size}", names[rows.meter]),
+        (">i8", (rows.stamps - _POSTGRES_EPOCH) * 10**6),
+        (">f8", rows.values),
+        ("?", rows.estimated),
+    ][: 4 if has_marks else 3]
+    encoded = np.empty(len(rows), ">i2," + ",".join(f">i4,{kind}" for kind, _ in fields))
+    encoded["f0"] = len(fields)
+    for number, (kind, content) in enumerate(fields):
+        encoded[f"f{2 * number + 1}"] = np.dtype(kind).itemsize
+        encoded[f"f{2 * number + 2}"] = content
+    return encoded
+
+
+def _update(connection: Connection, target: Target, rows: Rows) -> int:
+    marks = ", estimated = new.estimated" if target.has_marks else ""
+    query = f"""
+        UPDATE {target.table} r SET value = new.value{marks}
+        FROM unnest(%(meters)b::text[], %(stamps)b::bigint[], %(values)b::float8[],
+                    %(marks)b::boolean[]) AS new (meter_id, second, value, estimated)
+        WHERE r.meter_id = new.meter_id AND r.ts = to_timestamp(new.second)
+          AND r.meter_id = ANY (%(distinct)b::text[]) AND r.ts BETWEEN %(first)s AND %(last)s
+    """
+    names = rows.names()
+    parameters = {
+        "meters": names,
+        "distinct": list(set(names)),
+        "stamps": rows.stamps.tolist(),
+        "values": rows.values.tolist(),
+        "marks": rows.estimated.tolist(),
+    }
+    return connection.execute(query, parameters | rows.bounds()).rowcount
