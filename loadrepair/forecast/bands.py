@@ -5,15 +5,13 @@ import numpy as np
 from loadrepair.forecast.table import Grid, Table, smooth
 
 TAIL = 0.05
-RECENT_DAYS = 3
-GUESS_DAYS = 0.5
-INFLATE = 2.0
-RECENT_SHARE = 0.5
-GUESS = (1.3, 0.6)
-SM = 0.7
+# How quickly the band forgets a calm or a wild spell, and how closely it follows one.
+RECENT_DAYS, RECENT_POWER = 3, 0.75
+# With no backtest, the band reaches this many standard deviations of the readings each way.
+GUESSED_DEVIATIONS = 1.8
 
 
-def band(table: Table, forecasts: Grid, outcomes: Grid) -> tuple[Grid, Grid]:
+def band(table: Table, forecasts: Grid, outcomes: Grid, lead: int) -> tuple[Grid, Grid]:
     """Lower and upper bounds for the last row of `forecasts`; the other rows are its backtest."""
     value, scored = forecasts[-1], ~np.isnan(outcomes)
     guess = _guess(table)
@@ -22,14 +20,14 @@ def band(table: Table, forecasts: Grid, outcomes: Grid) -> tuple[Grid, Grid]:
         return value - guess, value + guess
 
     errors = np.where(scored, outcomes - forecasts, np.float32(0))
-    scale = _scale(np.abs(errors), scored.astype(np.float32))
+    scale = _scale(np.abs(errors), scored.astype(np.float32), lead)
     relative = np.sort((errors / scale)[scored])
     tail = int(TAIL * len(relative))
     # The scale was fitted to these same errors, and errors within a day move together.
-    widen = 1 + INFLATE / days
+    widen = 1 + 2 * lead**0.5 / days
     below, above = min(relative[tail], 0) * widen, max(relative[-1 - tail], 0) * widen
-    doubt = GUESS_DAYS / (GUESS_DAYS + days**2)
-    # The margin covers rounding, for a meter that repeats itself exactly.
+    doubt = 1 / (1 + 2 * days**2)
+    # The constant covers rounding, for a meter that repeats itself exactly.
     margin = doubt * guess + 1e-5
     return (
         value + (1 - doubt) * below * scale[-1] - margin,
@@ -37,19 +35,17 @@ def band(table: Table, forecasts: Grid, outcomes: Grid) -> tuple[Grid, Grid]:
     )
 
 
-def _scale(sizes: Grid, scored: Grid) -> Grid:
+def _scale(sizes: Grid, scored: Grid, lead: int) -> Grid:
     """The size of error to expect in each cell: by time of day, and by how the last days went."""
-    total, count = smooth(np.stack([sizes.sum(axis=0), scored.sum(axis=0)]), SM)
+    total, count = smooth(np.stack([sizes.sum(axis=0), scored.sum(axis=0)]), 0.5)
     overall = total.sum() / count.sum()
     by_time = (total + 0.5 * overall) / (count + 0.5) + 1e-9
     rows = np.arange(len(sizes))
-    last_scored = np.flatnonzero(scored.any(axis=1))[-1]
-    # Each origin knows the outcomes of the rows as far behind it as the last scored row is now.
-    age = rows[:, None] - rows - (rows[-1] - last_scored)
+    age = rows[:, None] - rows - lead
     weights = np.where(age >= 0, np.exp(-np.abs(age) / RECENT_DAYS), 0).astype(np.float32)
     usual_day = by_time.sum()
     lately = (weights @ sizes.sum(axis=1) + usual_day) / (weights @ (scored @ by_time) + usual_day)
-    return np.outer(lately**RECENT_SHARE, by_time)
+    return np.outer(lately**RECENT_POWER, by_time)
 
 
 def _guess(table: Table) -> float:
@@ -57,4 +53,4 @@ def _guess(table: Table) -> float:
     days = np.count_nonzero(~np.isnan(table.values)) / table.width
     level = abs(table.centre) / (table.spread or 1)
     # Less than a day does not show how far the load swings.
-    return GUESS[0] + GUESS[1] * level * max(1 - days, 0)
+    return GUESSED_DEVIATIONS + 0.6 * level * max(1 - days, 0)

@@ -35,7 +35,9 @@ def blend(
         theirs = {name: other[scored] for name, other in naives.items()}
         name = min(theirs, key=lambda name: _squared_error(theirs[name], truth))
         if _squared_error(theirs[name], truth) < _squared_error(ours, truth):
-            mix(name, naives[name], min(_best_share(ours, theirs[name], truth), 1))
+            # Error is a parabola in the share, so this is the least that draws level with the
+            # naive forecast. Going further would chase the backtest's luck.
+            mix(name, naives[name], min(2 * _best_share(ours, theirs[name], truth) - 1, 1))
     return best, [name for name, share in shares.items() if share > 0]
 
 

@@ -97,7 +97,7 @@ class _Forecaster:
         outcomes = self.table.outcomes(lead)[-self.origins :]
         forecasts, names = self._rolling(lead, outcomes)
         self.used += [name for name in names if name not in self.used]
-        return np.stack([forecasts[-1], *band(self.table, forecasts, outcomes)])
+        return np.stack([forecasts[-1], *band(self.table, forecasts, outcomes, tested_lead(lead))])
 
     def _rolling(self, lead: int, outcomes: Grid) -> tuple[Grid, list[str]]:
         if self.method in NAIVE:

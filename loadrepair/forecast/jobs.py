@@ -15,7 +15,7 @@ METHODS = ("auto", "regression", *NAIVE, *TRAINED)
 MAX_DAYS = 7
 # What is worth fetching for every meter of a fleet, and the most that a forecast looks at.
 HISTORY_DAYS = 56
-MAX_HISTORY_DAYS = 730
+MAX_HISTORY_DAYS = 365
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,8 @@ from loadrepair.series import Floats
 PRIOR_FEATURE_DAYS, PRIOR_ERROR_DAYS = 2.0, 0.7
 # A profile of fewer days than this is too rough to learn from.
 SETTLING_DAYS = 3
+# The backtest refits this often. The forecast itself always has a fresh fit.
+REFIT_DAYS = 7
 
 
 class Regression:
@@ -44,32 +46,32 @@ class Regression:
         candidates = self.profiles(lead)
         base = candidates[:, 0]
         features, prior = zip(*self._features(candidates, lead), strict=True)
-        design = np.empty((self.table.rows, len(features) + 1, self.table.width), np.float32)
+        design = np.empty((len(features) + 1, *base.shape), np.float32)
         for index, feature in enumerate(features):
-            design[:, index] = feature
-        design[:, -1] = self.table.outcomes(lead) - base
-        recent = slice(-self.origins, None)
-        inputs = design[recent, :-1].copy()
+            design[index] = feature
+        design[-1] = self.table.outcomes(lead) - base
+        inputs = design[:-1, -self.origins :].transpose(1, 0, 2)
         coefficients = _fit(design, np.array(prior), tested_lead(lead), len(inputs))
-        correction = (coefficients.astype(np.float32)[:, None] @ inputs)[:, 0]
-        return base[recent] + correction
+        return base[-self.origins :] + (coefficients[:, None] @ inputs)[:, 0]
 
     def _features(self, candidates: Grid, lead: int) -> Iterator[tuple[Grid, float]]:
         """Each possible correction to the first profile, with its usual coefficient."""
         table, base, hour = self.table, candidates[:, 0], hours(self.table.width)
+        mean = np.full((table.width, 1), 1 / table.width, np.float32)
 
         # Another temperament may suit the meter's level, or its shape.
-        others = candidates[:, 1:-1] - base[:, None]
-        levels = others.mean(axis=2, keepdims=True)
-        for index, (level, shape) in enumerate([(0.0, 0.3), (0.0, 0.0), (0.0, 0.0)]):
-            yield levels[:, index], level
-            yield others[:, index] - levels[:, index], shape
+        for index, (usual_level, usual_shape) in enumerate([(0, 0.2), (0, 0), (0.2, 0)], 1):
+            difference = candidates[:, index] - base
+            level = difference @ mean
+            yield level, usual_level
+            yield difference - level, usual_shape
 
         # A profile's fine detail is partly chance.
         outline = smooth(base, 1.5)
-        yield base - smooth(base, 0.3), -0.2
-        yield base - outline, -0.1
-        yield outline - base.mean(axis=1, keepdims=True), 0.0
+        yield base - smooth(base, 0.3), -0.3
+        yield base - outline, -0.15
+        swing = outline - base @ mean
+        yield swing, 0.0
 
         status = cell_kinds(table, table.targets(lead)) // 7
         if status.any():
@@ -77,45 +79,56 @@ class Regression:
                 yield (candidates[:, -1] - base) * (status == special), 0.0
 
         # A surprise in the last minutes or hours fades over the day that follows.
-        fading = {1.0: 0.1, 3.0: 0.1, 12.0: 0.1} if lead == 1 else {24.0: 0.0}
+        fading = {1: 0.1, 3: -0.15, 12: 0.25} if lead == 1 else {24: 0.0}
         for recent_hours in (0.3, 3):
             weights = np.exp((hour - hour[-1]) / recent_hours)
             latest = (self.surprise @ (weights / weights.sum()))[:, None]
             for lasts_hours, usual in fading.items():
                 yield latest * np.exp(-hour / lasts_hours), usual
-        yield self.surprise.mean(axis=1, keepdims=True), 0.0
+
+        # After a low day (nobody home, say) the next may be both lower and flatter.
+        last_day = self.surprise @ mean
+        yield last_day, 0.0
+        yield np.tanh(last_day) * swing, 0.0
 
         # The forecast should join up with the last reading.
         if lead == 1:
             last = self.filled[:, -1:]
             yield (last - base[:, :1]) * np.exp(-hour / 0.7), 0.3
-            yield (last - base[:, :1]) * np.exp(-hour / 3), 0.1
+            yield (last - base[:, :1]) * np.exp(-hour / 3), 0.15
             yield (last - base) * np.exp(-hour / 3), 0.0
 
 
-def _fit(design: Grid, prior: Floats, lead: int, origins: int) -> Floats:
-    """Coefficients as known at each of the last `origins` rows. Overwrites `design`.
+def _fit(design: Grid, prior: Floats, lead: int, origins: int) -> Grid:
+    """Coefficients for each of the last `origins` rows, from the outcomes known by then.
 
-    `design` is (rows, features + 1, width), and ends with what is to be explained.
+    `design` is (features + 1, rows, width), and ends with what is to be explained.
     """
-    unknown = np.isnan(design[:, -1])
-    unknown[: SETTLING_DAYS - 1] = True
-    design.transpose(0, 2, 1)[unknown] = 0
-    products = design @ design.transpose(0, 2, 1)
-    coverage = 1 - unknown.mean(axis=1)
-    if not coverage.any():
-        return np.tile(prior, (origins, 1))
+    known = ~np.isnan(design[-1])
+    known[: SETTLING_DAYS - 1] = False
+    coverage = np.count_nonzero(known, axis=1) / known.shape[1]
+    scored = np.flatnonzero(coverage)
+    if not len(scored):
+        return np.tile(prior.astype(np.float32), (origins, 1))
+    by_day = design.transpose(1, 0, 2)
+    products = by_day @ design.transpose(1, 2, 0)
+    products[coverage == 0] = 0
+    if len(partial := scored[coverage[scored] < 1]):
+        measured = np.where(known[partial, None], by_day[partial], np.float32(0))
+        products[partial] = measured @ measured.transpose(0, 2, 1)
 
     # Days of large errors count for less, or a few odd days would settle the coefficients.
     errors = products[:, -1, -1] / np.maximum(coverage, 1e-9)
-    scored = np.sort(errors[coverage > 0])
-    weights = (1 + errors / (scored[len(scored) // 2] + 1e-9)) ** -0.5
-    rows = np.arange(len(design))
-    known_by_then = (rows + lead <= rows[-origins:, None]) * weights / weights[coverage > 0].mean()
-    sums = known_by_then @ products.reshape(len(design), -1)
-    sums = sums.reshape(origins, *products.shape[1:])
+    weights = (1 + errors / (np.sort(errors[scored])[len(scored) // 2] + 1e-9)) ** -0.5
+    weights *= len(scored) / weights[scored].sum()
+    rows = np.arange(len(products))
+    refits = rows[-1] - np.arange(0, origins + REFIT_DAYS - 1, REFIT_DAYS)
+    counted = (rows + lead <= refits[:, None]) * weights
+    sums = (counted @ products.reshape(len(rows), -1)).reshape(len(refits), *products.shape[1:])
 
-    daily = np.einsum("oii->oi", sums) / np.maximum(known_by_then @ coverage, 1)[:, None]
+    daily = np.einsum("oii->oi", sums) / np.maximum(counted @ coverage, 1)[:, None]
     penalty = PRIOR_FEATURE_DAYS * daily[:, :-1] + PRIOR_ERROR_DAYS * daily[:, -1:] + 1e-6
     normal = sums[:, :-1, :-1] + penalty[..., None] * np.eye(len(prior))
-    return np.linalg.solve(normal, (sums[:, :-1, -1] + penalty * prior)[..., None])[..., 0]
+    fits = np.linalg.solve(normal, (sums[:, :-1, -1] + penalty * prior)[..., None])[..., 0]
+    age = np.arange(origins)[::-1]
+    return fits.astype(np.float32)[(age + REFIT_DAYS - 1) // REFIT_DAYS]

@@ -1,7 +1,9 @@
 """Replay the past: the forecasts that would have been issued each midnight."""
 
+import heapq
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import date
+from itertools import starmap
 
 import numpy as np
 
@@ -31,15 +33,22 @@ def backtest(
     step, and must have been trained on readings from before `first_day`.
     """
     check_method(method)
-    issues = []
-    for series in fleet:
-        usable = (models or {}).get(series.step, Models())
-        jobs = (
-            Job(history, issued_at, 1, method, usable)
-            for issued_at, history in _histories(series, (first_day - EPOCH).days, history_days)
-        )
-        issues.append([forecast([job])[0] for job in jobs])
-        progress(len(issues) / len(fleet))
+    first = (first_day - EPOCH).days
+
+    def jobs(number: int, raw: Series) -> Iterator[tuple[int, Job]]:
+        usable = (models or {}).get(raw.step, Models())
+        for issued_at, history in _histories(raw, first, history_days):
+            yield number, Job(history, issued_at, 1, method, usable)
+
+    issues: list[list[Forecast]] = [[] for _ in fleet]
+    began, ended = None, max((raw.end for raw in fleet), default=0)
+    # A day at a time, because meters share the work on that day's calendar.
+    by_time = heapq.merge(*starmap(jobs, enumerate(fleet)), key=lambda item: item[1].issued_at)
+    for number, job in by_time:
+        issues[number] += forecast([job])
+        began = job.issued_at if began is None else began
+        progress((job.issued_at - began) / (ended - began))
+    progress(1.0)
     return issues
 
 

@@ -15,6 +15,7 @@ from loadrepair.series import Floats, Ints, Series
 
 Grid = NDArray[np.float32]
 
+WEEK = 7
 # Further ahead than this, a backtest at a lead whole weeks shorter stands in for the real one.
 LONGEST_TESTED_LEAD = 14
 

@@ -1,0 +1,135 @@
+"""What the product's network is shown: the regression's view of a meter, row by row."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+
+from loadrepair.clock import clock
+from loadrepair.forecast.day_kinds import cell_kinds
+from loadrepair.forecast.gaps import fill_gaps
+from loadrepair.forecast.jobs import MAX_DAYS, MAX_HISTORY_DAYS
+from loadrepair.forecast.regression import SETTLING_DAYS, Regression
+from loadrepair.forecast.table import WEEK, Grid, Table, hours, tabulate, tested_lead
+from loadrepair.series import Ints, Series, cover
+
+# Of all examples together: about 200 MB.
+MOST_CELLS = 3_500_000
+# Each day is drawn about this often, with other gaps, leads and times of issue.
+VIEWS_PER_DAY = 12
+SHORTEST_STRETCH_DAYS = 56
+
+
+class Channel(IntEnum):
+    # Of the row itself.
+    LOAD = 0
+    MEASURED = 1
+    SURPRISE = 2
+    KIND = 3
+    HOUR = 4
+    # Of the forecast from its end.
+    LEAD = 5
+    TARGET_KIND = 6
+    REGRESSION = 7
+    PROFILES = 8  # And the four that follow.
+    # For training only: the row before gaps were cut into it, and what came of the forecast.
+    INTACT = 13
+    OUTCOME = 14
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """`rows` is (rows, channels, width). An example is the week that ends with an origin's row."""
+
+    rows: Grid
+    origins: Ints
+
+    def weeks(self, origins: Ints) -> Grid:
+        return self.rows[origins[:, None] + np.arange(1 - WEEK, 1)]
+
+
+def describe(regression: Regression, lead: int, origins: int) -> Examples:
+    """The forecasts from the last `origins` rows of one table."""
+    table = regression.table
+    origins = min(origins, table.rows)
+    # Where the history is shorter than a week, its first row stands in, marked as unmeasured.
+    wanted = np.arange(table.rows - origins - WEEK + 1, table.rows)
+    source = np.maximum(wanted, 0)
+    rows = np.zeros((len(source), Channel.OUTCOME + 1, table.width), np.float32)
+    rows[:, Channel.LOAD] = regression.filled[source]
+    rows[:, Channel.MEASURED] = ~np.isnan(table.values[source]) & (wanted >= 0)[:, None]
+    rows[:, Channel.SURPRISE] = regression.surprise[source]
+    rows[:, Channel.KIND] = cell_kinds(table, np.arange(table.rows))[source]
+    rows[:, Channel.HOUR] = np.roll(hours(table.width), -table.first_slot)
+    ahead = rows[-origins:]
+    ahead[:, Channel.LEAD] = tested_lead(lead)
+    ahead[:, Channel.TARGET_KIND] = cell_kinds(table, table.targets(lead))[-origins:]
+    ahead[:, Channel.REGRESSION] = regression.forecast(lead)[-origins:]
+    ahead[:, Channel.PROFILES : Channel.INTACT] = regression.profiles(lead)[-origins:]
+    return Examples(rows, np.arange(WEEK - 1, len(rows)))
+
+
+def draw_examples(
+    fleet: Sequence[Series], seed: int, in_time: Callable[[], bool]
+) -> Examples | None:
+    """Stretches of the fleet, each meter in turn, until memory or time runs out.
+
+    None if they hold no day that could be forecast and then checked.
+    """
+    rng = np.random.default_rng(seed)
+    width = fleet[0].per_day
+    wanted = VIEWS_PER_DAY * sum(len(series) // width + WEEK for series in fleet)
+    rows = np.empty((min(wanted, MOST_CELLS // width), Channel.OUTCOME + 1, width), np.float32)
+    origins: list[Ints] = []
+    used = 0
+    for number in np.resize(rng.permutation(len(fleet)), len(rows)):
+        if origins and not in_time():
+            break
+        if (table := _stretch(fleet[number], rng)) is None:
+            continue
+        drawn = _lesson(table, rng)
+        if used + len(drawn.rows) > len(rows):
+            break
+        rows[used : used + len(drawn.rows)] = drawn.rows
+        if len(drawn.origins):
+            origins.append(used + drawn.origins)
+        used += len(drawn.rows)
+    return Examples(rows[:used], np.concatenate(origins)) if origins else None
+
+
+def _stretch(series: Series, rng: np.random.Generator) -> Table | None:
+    """A random part of the history, which ends at midnight as often as at any other time."""
+    days = int(rng.integers(SHORTEST_STRETCH_DAYS, MAX_HISTORY_DAYS + 1))
+    size = days * series.per_day
+    # Letting it overhang the series gives the first and last days their share.
+    stop = min(int(rng.integers(size // 2, max(len(series), size) + size // 2)), len(series))
+    stop = max(stop - int(rng.integers(series.per_day)), 1)
+    if rng.random() < 0.5:
+        stop -= int(clock(series.window(stop, stop + 1)).slot[0])
+    return tabulate(series.window(max(stop - size, 0), stop), days)
+
+
+def _lesson(intact: Table, rng: np.random.Generator) -> Examples:
+    table = _with_gaps(intact, rng) if rng.random() < 0.5 else intact
+    lead = int(min(rng.geometric(0.6), MAX_DAYS)) if rng.random() < 0.8 else int(rng.integers(3, 9))
+    described = describe(Regression(table, fill_gaps(table), table.rows), lead, table.rows)
+    outcomes = intact.outcomes(lead)
+    outcomes[np.isnan(table.values[:, -1])] = np.nan
+    outcomes[: SETTLING_DAYS - 1] = np.nan
+    described.rows[: WEEK - 1, Channel.INTACT] = np.nan
+    described.rows[WEEK - 1 :, Channel.INTACT] = intact.values
+    described.rows[WEEK - 1 :, Channel.OUTCOME] = outcomes
+    return replace(described, origins=described.origins[~np.isnan(outcomes).all(axis=1)])
+
+
+def _with_gaps(table: Table, rng: np.random.Generator) -> Table:
+    """Up to about a third hidden, in gaps from one slot to a day long."""
+    size = table.values.size
+    longest = int(np.exp(rng.uniform(0, np.log(table.width))))
+    count = int(rng.uniform(0.05, 0.4) * size / ((longest + 1) / 2))
+    starts = rng.integers(size, size=count)
+    hidden = cover(size, starts, starts + rng.integers(1, longest + 1, count))
+    hidden[-1] = False
+    values = np.where(hidden.reshape(table.values.shape), np.float32(np.nan), table.values)
+    return replace(table, values=values)
