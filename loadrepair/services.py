@@ -47,3 +47,17 @@ def broker_url(url: str | None = None) -> Iterator[str]:
 
     with EmbeddedValkey(settings.home).running() as embedded:
         yield embedded
+
+
+def keep_database(url: str | None = None) -> str:
+    """The database's URL. An embedded one runs on until `stop_embedded`."""
+    with database_url(url):
+        return configured_database(url) or EmbeddedPostgres(Settings().home).keep_running()
+
+
+def stop_embedded() -> bool:
+    """False if neither server was running."""
+    from loadrepair.embedded.valkey import EmbeddedValkey
+
+    home = Settings().home
+    return EmbeddedValkey(home).stop() | EmbeddedPostgres(home).stop()

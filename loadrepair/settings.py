@@ -16,4 +16,3 @@ class Settings(BaseSettings):
     broker_url: SecretStr | None = None
     result_backend: SecretStr | None = None
     home: Path = Field(default_factory=lambda: Path.home() / ".local" / "share" / "loadrepair")
-    device: str = "auto"

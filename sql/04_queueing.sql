@@ -104,6 +104,10 @@ FOR EACH ROW EXECUTE FUNCTION loadrepair._log_outage();
 CREATE OR REPLACE FUNCTION loadrepair._watch_silence() RETURNS void
 LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 BEGIN ATOMIC
+    -- A meter can be registered in the very moment in which a worker parks its readings.
+    UPDATE loadrepair.changes c SET state = 'pending', error = NULL
+    WHERE state = 'waiting' AND EXISTS (SELECT FROM loadrepair.meters m WHERE m.meter_id = c.meter_id);
+
     WITH silent AS (
         SELECT m.meter_id, m.forecast_days, m.timezone, s.last_ts, s.silent_until, s.issued_at,
                now() <= s.last_ts + m.step + m.max_gap AS within_limit

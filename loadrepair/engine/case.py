@@ -57,7 +57,8 @@ class Case:
     supplied: Mask  # It arrived marked as an estimate.
     duplicated: Mask  # Several rows, of which `raw` holds the largest.
     conflicting: Mask  # Several rows that disagree.
-    changed: Mask  # What the verdicts are wanted around.
+    changed: Mask  # Estimates around these are made anew.
+    revisit: Mask  # Verdicts around these are checked, and estimates that still fit can stay.
     judged: Mask  # Has a verdict from earlier.
     accepted: Mask  # A person declared the reading true.
     fixed: Floats  # Overrides and frozen values; NaN elsewhere.
@@ -89,6 +90,7 @@ class Case:
             duplicated=rows > 1,
             conflicting=conflicting,
             changed=np.ones(size, bool),
+            revisit=np.zeros(size, bool),
             judged=np.zeros(size, bool),
             accepted=np.zeros(size, bool),
             fixed=grid.values.copy(),
@@ -124,7 +126,6 @@ class Outcome:
     touched: Mask
     rulings: Rulings
     extent: tuple[int, int] | None  # The first and last stamp with a reading.
-    silent_until: int | None
     habits: dict[str, Any] | None
     scores: list[dict[str, Any]] = field(default_factory=list)
     peers: list[str] | None = None  # None where nothing had to be filled.

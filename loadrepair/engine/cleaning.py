@@ -28,7 +28,7 @@ def check_method(method: str, known: Sequence[str] = repair.METHODS) -> None:
 
 
 def clean(cases: Sequence[Case]) -> list[Outcome]:
-    """A case with nothing `changed` is there only to help the others."""
+    """A case with nothing `changed` or to `revisit` is there only to help the others."""
     judgements = [judge(case) for case in cases]
     reach = [scopes(case, judgement) for case, judgement in zip(cases, judgements, strict=True)]
     jobs = [
@@ -60,7 +60,6 @@ def _outcome(
         known[judgement.estimate] = np.nan
         judgement.totals.scale(rulings, free, np.where(np.isnan(case.fixed), known, case.fixed))
     start, step = case.raw.start, case.raw.step
-    silent = int(judgement.silent.sum())
     return Outcome(
         scope,
         touched,
@@ -68,7 +67,6 @@ def _outcome(
         extent=(start + judgement.first * step, start + (judgement.stop - 1) * step)
         if judgement.stop
         else None,
-        silent_until=start + (judgement.stop + silent) * step if silent else None,
         habits=judgement.habits,
         scores=[asdict(score) for score in fill.scores if np.isfinite(score.rmse)],
         peers=fill.peers if len(fill.value) else None,

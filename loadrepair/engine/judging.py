@@ -38,10 +38,7 @@ class Judgement:
 
 def judge(case: Case) -> Judgement:
     size, step = len(case.raw), case.raw.step
-    totals = Totals.of(case) if len(case.register_stamps) > 1 else None
-    values = case.raw.values
-    if totals:
-        values = np.where(np.isnan(values), totals.single_slots(size), values)
+    values, totals = readings_or_register(case)
     absent = np.isnan(values)
     held = np.flatnonzero(case.present | ~absent)
     first, stop = (int(held[0]), int(held[-1]) + 1) if len(held) else (0, 0)
@@ -49,7 +46,7 @@ def judge(case: Case) -> Judgement:
     covered = silent.copy()
     covered[first:stop] = True
 
-    no_supply, some_supply_lost = _outages(case)
+    no_supply, some_supply_lost = outage_slots(case)
     derived = ~absent & np.isnan(case.raw.values)
     # These teach nothing about the meter's habits.
     unusual = case.supplied | case.conflicting | ~np.isnan(case.fixed)
@@ -93,6 +90,15 @@ def judge(case: Case) -> Judgement:
     )
 
 
+def readings_or_register(case: Case) -> tuple[Floats, Totals | None]:
+    """The readings, and where there is none, the advance of reads at both ends of the slot."""
+    values = case.raw.values
+    if len(case.register_stamps) < 2:
+        return values, None
+    totals = Totals.of(case)
+    return np.where(np.isnan(values), totals.single_slots(len(values)), values), totals
+
+
 def _silence(case: Case, absent: Mask, stop: int) -> Mask:
     """The slots after the last reading that are due an estimate."""
     silent = np.zeros(len(absent), bool)
@@ -104,7 +110,7 @@ def _silence(case: Case, absent: Mask, stop: int) -> Mask:
     return silent
 
 
-def _outages(case: Case) -> tuple[Mask, Mask]:
+def outage_slots(case: Case) -> tuple[Mask, Mask]:
     """The slots wholly within an outage, and those that one touches."""
     size, step = len(case.raw), case.raw.step
     if not case.outages:

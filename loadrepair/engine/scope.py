@@ -15,11 +15,12 @@ def scopes(case: Case, judgement: Judgement) -> tuple[Mask, Mask]:
     if case.changed.all():
         return case.changed, case.changed
     # A gap is repaired whole, and so are all gaps that share a pair of register reads.
-    linked = (judgement.ruled & ~judgement.derived) | case.judged & ~judgement.derived
+    linked = (judgement.ruled | case.judged) & ~judgement.derived
     if totals := judgement.totals:
         stretches = totals.holding(linked)
         linked |= cover(len(linked), totals.starts[stretches], totals.stops[stretches])
-    return _spread(case.changed, MARGIN // case.raw.step, linked), _spread(case.changed, 1, linked)
+    scope = _spread(case.changed | case.revisit, MARGIN // case.raw.step, linked)
+    return scope, _spread(case.changed, 1, linked)
 
 
 def _spread(changed: Mask, margin: int, linked: Mask) -> Mask:

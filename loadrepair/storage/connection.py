@@ -57,3 +57,8 @@ def scalar(connection: Connection, query: Any, parameters: Any = None) -> Any:
     """The first column of the first row; None if there is no row."""
     row = connection.execute(query, parameters).fetchone()
     return row[0] if row else None
+
+
+def server_time(connection: Connection) -> int:
+    """Epoch seconds. The database's clock is the one that all workers share."""
+    return int(scalar(connection, "SELECT date_part('epoch', now())"))

@@ -18,7 +18,8 @@ from loadrepair.storage.readings import (
 )
 
 _COPY = """
-    COPY loadrepair.forecasts (ts, value, lower, upper, meter_id, issued_at, method, model_id, run_id)
+    COPY loadrepair.forecasts
+        (ts, value, lower, upper, meter_id, issued_at, method, model_id, run_id)
     FROM STDIN (FORMAT binary)
 """
 _HEADER, _TRAILER = b"PGCOPY\n\xff\r\n\0" + bytes(8), b"\xff\xff"

@@ -1,7 +1,7 @@
 """Reading meters' policy and what processing remembers of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from psycopg.rows import class_row
@@ -41,19 +41,20 @@ class StoredMeter:
     habits_until: int | None
     peers: list[str]
 
+    def grid_only(self) -> Meter:
+        """With the default policy, for uses that a mistake in the meter's own must not stop."""
+        return Meter(
+            self.meter_id, self.step, self.timezone, self.unit, self.grid_offset, self.country
+        )
+
     def policy(self, method: str | None = None) -> Meter:
         """Raises InputError where `detection` is not valid."""
-        return Meter(
-            self.meter_id,
-            self.step,
-            self.timezone,
-            self.unit,
-            self.grid_offset,
-            self.country,
-            method or self.method,
-            Policy.from_json(self.detection),
-            self.max_gap,
-            self.grace,
+        return replace(
+            self.grid_only(),
+            method=method or self.method,
+            detection=Policy.from_json(self.detection),
+            max_gap=self.max_gap,
+            grace=self.grace,
         )
 
 
@@ -68,10 +69,12 @@ _MOMENTS = (
     "issued_at",
 )
 
+_IN_SECONDS = [f"date_part('epoch', {name})::bigint AS {name}" for name in _DURATIONS + _MOMENTS]
+
 _LOAD = f"""
     SELECT meter_id, timezone, coalesce(unit, '') AS unit, country, method, model_id, detection,
            forecast_method, forecast_days, habits, coalesce(peers, '{{}}') AS peers,
-           {", ".join(f"date_part('epoch', {name})::bigint AS {name}" for name in _DURATIONS + _MOMENTS)}
+           {", ".join(_IN_SECONDS)}
     FROM loadrepair.meters
     LEFT JOIN (SELECT * FROM loadrepair.meter_state WHERE meter_id = ANY (%(meters)s)) s
         USING (meter_id)
@@ -117,3 +120,11 @@ def save_scores(
             """,
             [run_id, Jsonb(scores)],
         )
+
+
+def save_issue_times(connection: Connection, issued_at: dict[str, int | None]) -> None:
+    connection.execute(
+        "UPDATE loadrepair.meter_state SET issued_at = to_timestamp((%s ->> meter_id)::bigint) "
+        "WHERE meter_id = ANY (%s)",
+        [Jsonb(issued_at), list(issued_at)],
+    )

@@ -108,8 +108,9 @@ def save_model(
             f"""
             INSERT INTO loadrepair.models (job, kind, step, version, active, wins, trained_from,
                 trained_until, meters, settings, scores, format, weights, sha256, run_id)
-            SELECT %(job)s, %(kind)s, make_interval(secs => %(step)s), coalesce(max(version), 0) + 1,
-                   %(active)s, %(wins)s, to_timestamp(%(first)s), to_timestamp(%(end)s), %(meters)s,
+            SELECT %(job)s, %(kind)s, make_interval(secs => %(step)s),
+                   coalesce(max(version), 0) + 1, %(active)s, %(wins)s,
+                   to_timestamp(%(first)s), to_timestamp(%(end)s), %(meters)s,
                    %(settings)s, %(scores)s, %(format)s, %(weights)s, sha256(%(weights)s), %(run)s
             FROM loadrepair.models WHERE {same_family} RETURNING model_id
             """,

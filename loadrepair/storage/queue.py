@@ -45,6 +45,8 @@ class Claim:
     job: str
     leases: list[Lease]
     seconds: float
+    # Ready, but locked by somebody's open transaction.
+    locked: list[str]
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ class Wanted:
     meters: Sequence[str] | None = None
     # Whether to sit out the wait that follows a failed attempt.
     patient: bool = True
+    avoid: Sequence[str] = ()
 
     def parameters(self) -> dict[str, Any]:
         meters = None if self.meters is None else list(self.meters)
@@ -64,6 +67,7 @@ class Wanted:
             "jobs": list(self.jobs),
             "meters": meters,
             "patient": self.patient,
+            "avoid": list(self.avoid),
         }
 
 
@@ -73,6 +77,7 @@ Selector = Callable[[str, dict[str, tuple[int, list[Change]]]], dict[str, list[C
 _READY = """
     c.state = 'pending' AND c.job = ANY (%(jobs)s)
     AND (%(meters)s::text[] IS NULL OR c.meter_id = ANY (%(meters)s))
+    AND c.meter_id <> ALL (%(avoid)s::text[])
     -- Scalar subqueries: the log's size swings too fast for the planner to be trusted with joins.
     AND (SELECT busy_until > now() AND (leased_by IS NOT NULL OR %(patient)s)
          FROM loadrepair.meter_state s WHERE s.meter_id = c.meter_id) IS NOT TRUE
@@ -157,7 +162,8 @@ def claim(
         tokens = dict(
             connection.execute(_LEASE, {"worker": worker, "meters": list(chosen)}).fetchall()
         )
-    return Claim(job, [Lease(m, tokens[m], chosen[m]) for m in chosen if m in tokens], seconds)
+    leases = [Lease(m, tokens[m], chosen[m]) for m in chosen if m in tokens]
+    return Claim(job, leases, seconds, [m for m in chosen if m not in tokens])
 
 
 def _without_crashers(
@@ -183,7 +189,8 @@ def _admit(connection: Connection, meters: list[str]) -> dict[str, int]:
             SELECT DISTINCT meter_id, source_id FROM loadrepair.changes
             WHERE meter_id = ANY (%(meters)s) AND state = 'pending' AND source_id IS NOT NULL
             EXCEPT
-            SELECT meter_id, source_id FROM loadrepair.source_meters WHERE meter_id = ANY (%(meters)s)),
+            SELECT meter_id, source_id FROM loadrepair.source_meters
+            WHERE meter_id = ANY (%(meters)s)),
         clashing AS MATERIALIZED (
             SELECT * FROM unseen WHERE NOT loadrepair._adopt_meter(meter_id, source_id))
         UPDATE loadrepair.changes c SET state = 'failed', error = %(error)s FROM clashing

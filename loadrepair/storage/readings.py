@@ -93,7 +93,8 @@ def fetch_register_reads(connection: Connection, windows: Sequence[Window]) -> l
 def fetch_outages(connection: Connection, windows: Sequence[Window]) -> list[list[tuple[int, int]]]:
     query = f"""
         SELECT ARRAY(
-            SELECT ARRAY[loadrepair._epoch(started_at), loadrepair._epoch(coalesce(ended_at, greatest(started_at, now())))]
+            SELECT ARRAY[loadrepair._epoch(started_at),
+                         loadrepair._epoch(coalesce(ended_at, greatest(started_at, now())))]
             FROM loadrepair.outages
             WHERE meter_id = w.meter_id AND started_at <= w.last_ts
               AND (ended_at IS NULL OR ended_at > w.first_ts))

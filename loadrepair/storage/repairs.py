@@ -32,7 +32,8 @@ Verdicts = dict[int, Verdict]
 def fetch_verdicts(connection: Connection, windows: Sequence[Window]) -> list[Verdicts]:
     query = f"""
         SELECT w.place, p.* FROM {WINDOWS}, LATERAL (
-            SELECT {_MICROS}, {_COLUMNS}, frozen FROM loadrepair.repairs WHERE {IN_WINDOW} OFFSET 0) p
+            SELECT {_MICROS}, {_COLUMNS}, frozen FROM loadrepair.repairs
+            WHERE {IN_WINDOW} OFFSET 0) p
     """
     verdicts: list[Verdicts] = [{} for _ in windows]
     for place, micros, *fields in over_windows(connection, query, windows):
@@ -88,7 +89,8 @@ def retire(connection: Connection, meter_id: str, micros: Sequence[int], run_id:
 
 
 def add(connection: Connection, verdicts: dict[str, Verdicts], run_id: int) -> None:
-    statement = f"COPY loadrepair.repairs (meter_id, ts, {_COLUMNS}, frozen, run_id) FROM STDIN (FORMAT binary)"
+    columns = f"meter_id, ts, {_COLUMNS}, frozen, run_id"
+    statement = f"COPY loadrepair.repairs ({columns}) FROM STDIN (FORMAT binary)"
     with connection.cursor().copy(statement.encode()) as copy:
         copy.set_types(
             ["text", "timestamptz", *["float8"] * 4, *["text"] * 3, "int8", "bool", "int8"]

@@ -44,7 +44,7 @@ class Run:
             connection,
             """
             INSERT INTO loadrepair.runs (job, status, worker, device, version, started_at,
-                                         finished_at, deadline, meters, rows_written, warnings, error)
+                finished_at, deadline, meters, rows_written, warnings, error)
             VALUES (%s, %s, %s, %s, %s, clock_timestamp() - make_interval(secs => %s),
                     CASE WHEN %s THEN clock_timestamp() END, now() + %s::interval, %s, %s, %s, %s)
             RETURNING run_id

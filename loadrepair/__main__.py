@@ -1,0 +1,3 @@
+from loadrepair.cli import main
+
+main()

@@ -1,0 +1,116 @@
+"""The Python API. Import these from `loadrepair` itself."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from loadrepair import services
+from loadrepair.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from loadrepair.engine.oneshot import OneShot
+    from loadrepair.files import MeterReadings
+
+
+def repair_frame(
+    readings: "pd.DataFrame",
+    timezone: str | None = None,
+    *,
+    method: str = "auto",
+    train_minutes: float = 0,
+    device: str = "auto",
+    **read_options: Any,
+) -> "pd.DataFrame":
+    """The columns of `readings_clean`, for every slot from each meter's first reading to its last.
+
+    `readings` has the columns `meter_id`, `ts` and `value`, or any other shape that a file may
+    have. `read_options` are the fields of `loadrepair.files.ReadOptions`.
+    """
+    from loadrepair.engine import oneshot, tables
+
+    shot = oneshot.OneShot(method, train_minutes, device)
+    meters = _meters(readings, timezone, read_options)
+    return _frame(oneshot.repair_meters(meters, shot), tables.CLEAN, shot)
+
+
+def forecast_frame(
+    readings: "pd.DataFrame",
+    timezone: str | None = None,
+    *,
+    days: int = 2,
+    method: str = "auto",
+    train_minutes: float = 0,
+    device: str = "auto",
+    **read_options: Any,
+) -> "pd.DataFrame":
+    """Forecasts with 90% bands, from the end of each meter's readings through `days` local days."""
+    from loadrepair.engine import oneshot, tables
+
+    shot = oneshot.OneShot(method, train_minutes, device)
+    meters = _meters(readings, timezone, read_options)
+    return _frame(oneshot.forecast_meters(meters, shot, days), tables.FORECASTS, shot)
+
+
+def trigger_repair(
+    meter_ids: Sequence[str] | None = None, *, broker_url: str | None = None, timeout: float = 600
+) -> dict[str, Any]:
+    """Have a worker process all that is committed, of these meters or all, and wait for it.
+
+    Returns `meters` and `verdicts` (what this task did itself), `warnings`, and `failed`: the
+    error of each meter that was given up on.
+    """
+    from loadrepair.workers.client import request_repair
+
+    with services.broker_url(broker_url) as broker:
+        summary: dict[str, Any] = request_repair(broker, _listed(meter_ids), timeout)
+    return summary
+
+
+def run(
+    meter_ids: Sequence[str] | None = None,
+    *,
+    database_url: str | None = None,
+    device: str = "auto",
+    timeout: float | None = None,
+) -> dict[str, Any]:
+    """The same as `trigger_repair`, but in this process, with no worker and no broker."""
+    from loadrepair.pipeline.draining import repair_now
+    from loadrepair.pipeline.session import Session
+
+    with services.database_url(database_url) as url, services.database(url) as connection:
+        return repair_now(Session(connection, url, device), _listed(meter_ids), timeout)
+
+
+def _listed(meter_ids: Sequence[str] | None) -> list[str] | None:
+    if meter_ids is None:
+        return None
+    return [meter_ids] if isinstance(meter_ids, str) else [str(meter) for meter in meter_ids]
+
+
+def _meters(
+    readings: "pd.DataFrame", timezone: str | None, options: dict[str, Any]
+) -> list["MeterReadings"]:
+    import pandas as pd
+    import pyarrow as pa
+
+    from loadrepair.files import ReadOptions, meters_from_table
+
+    frame = pd.DataFrame(readings)
+    if isinstance(frame.index, pd.DatetimeIndex) or any(frame.index.names):
+        frame = frame.reset_index(names=None if any(frame.index.names) else "ts")
+    try:
+        table = pa.Table.from_pandas(frame.rename(columns=str), preserve_index=False)
+    except (pa.ArrowException, ValueError) as error:
+        raise InputError(f"The DataFrame cannot be read: {error}") from None
+    return meters_from_table(table, ReadOptions(timezone=timezone, **options))
+
+
+def _frame(batches: Iterable[Any], schema: Any, shot: "OneShot") -> "pd.DataFrame":
+    import pyarrow as pa
+
+    frame = pa.Table.from_batches(list(batches), schema).to_pandas()
+    for warning in shot.warnings:
+        warnings.warn(warning, stacklevel=3)
+    return frame

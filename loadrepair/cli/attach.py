@@ -1,0 +1,68 @@
+"""Commands for tables of the user's own."""
+
+from datetime import timedelta
+from typing import Annotated, Any
+
+import typer
+
+from loadrepair.cli.common import DatabaseUrl, database, note
+from loadrepair.cli.file_options import Stamps
+
+Table = Annotated[str, typer.Argument(metavar="TABLE", help="As in SQL, such as billing.reads.")]
+
+
+def _text(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
+
+
+def attach(
+    table: Table,
+    meter_column: Annotated[str, _text("C", "An integer, text or UUID key.")],
+    time_column: Annotated[str, _text("C", "A timestamp, with or without a zone.")],
+    value_column: Annotated[str, _text("C", "Any numeric type.")],
+    timezone: Annotated[str | None, _text("ZONE", "The meters' zone.")] = None,
+    stamp_timezone: Annotated[
+        str | None, _text("ZONE", "The zone of stamps that carry none, if not the meters'.")
+    ] = None,
+    stamps: Annotated[
+        Stamps, typer.Option(help="Which end of its interval a stamp marks.")
+    ] = Stamps.start,
+    step: Annotated[float | None, _text("MINUTES", "The interval. Default: inferred.")] = None,
+    unit: Annotated[str | None, typer.Option("--unit", help="Such as kWh or MW.")] = None,
+    cumulative: Annotated[
+        bool, typer.Option("--cumulative", help="The values are register totals.")
+    ] = False,
+    estimated_column: Annotated[str | None, _text("C", "A boolean that marks estimates.")] = None,
+    prefix: Annotated[str, _text("TEXT", "Put before each key to make the meter_id.")] = "",
+    poll: Annotated[bool, typer.Option("--poll", help="Create no triggers.")] = False,
+    database_url: DatabaseUrl = None,
+) -> None:
+    """Serve an existing table in place, with no copy."""
+    arguments = {
+        "timezone": timezone,
+        "stamps": stamps.value,
+        "step": None if step is None else timedelta(minutes=step),
+        "unit": unit,
+        "cumulative": cumulative,
+        "estimated_column": estimated_column,
+        "prefix": prefix,
+        "mode": "poll" if poll else "auto",
+        "stamp_timezone": stamp_timezone,
+    }
+    named = ", ".join(f"{name} => %s" for name in arguments)
+    with database(database_url) as connection:
+        connection.add_notice_handler(
+            lambda notice: note(f"Note: {notice.message_primary}. {notice.message_hint or ''}")
+        )
+        connection.execute(
+            f"SELECT loadrepair.attach(%s, %s, %s, %s, {named})".encode(),
+            [table, meter_column, time_column, value_column, *arguments.values()],
+        )
+    print(f"Attached {table}. A worker, or `loadrepair run`, will go through its history.")
+
+
+def detach(table: Table, database_url: DatabaseUrl = None) -> None:
+    """Undo attach, leaving the table as it was."""
+    with database(database_url) as connection:
+        connection.execute("SELECT loadrepair.detach(%s)", [table])
+    print(f"Detached {table}.")

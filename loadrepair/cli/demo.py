@@ -1,0 +1,5 @@
+"""The demo command."""
+
+
+def demo() -> None:
+    """The whole story on a generated fleet."""

@@ -1,0 +1,71 @@
+"""Commands that write what the database holds to a file."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from loadrepair.cli.common import (
+    DatabaseUrl,
+    Meters,
+    Since,
+    Until,
+    count,
+    database,
+    moment,
+    note,
+    progress_bar,
+)
+
+
+def export(
+    output: Annotated[
+        str, typer.Option("-o", "--output", metavar="OUT", help=".csv, .csv.gz or .parquet.")
+    ] = "-",
+    meter: Meters = None,
+    since: Since = None,
+    until: Until = None,
+    forecasts: Annotated[
+        bool, typer.Option("--forecasts", help="The latest forecasts instead.")
+    ] = False,
+    database_url: DatabaseUrl = None,
+) -> None:
+    """Write the clean readings as CSV or Parquet."""
+    from loadrepair.engine import tables
+    from loadrepair.files import check_output, write_table
+    from loadrepair.storage.exporting import export_rows
+
+    check_output(output)
+    view, schema = (
+        ("forecast_latest", tables.FORECASTS) if forecasts else ("readings_clean", tables.CLEAN)
+    )
+    span = moment(since), moment(until)
+    with database(database_url) as connection, progress_bar("Exporting") as advance:
+
+        def batches() -> Iterator[Any]:
+            for share, batch in export_rows(connection, view, schema, meter or (), *span):
+                advance(share)
+                yield batch
+
+        rows = write_table(batches(), schema, output)
+    note(f"Wrote {count(rows, 'row')}.")
+
+
+def report(
+    output: Annotated[Path, typer.Option("-o", "--output", metavar="OUT")] = Path(
+        "loadrepair-report.html"
+    ),
+    meter: Meters = None,
+    days: Annotated[
+        int, typer.Option(min=1, max=366, help="How many of the latest days to show.")
+    ] = 28,
+    worst: Annotated[int, typer.Option(min=1, max=100, help="How many meters get plots.")] = 10,
+    database_url: DatabaseUrl = None,
+) -> None:
+    """Write one self-contained HTML file with plots."""
+    from loadrepair.report import write_report
+
+    with database(database_url) as connection, progress_bar("Drawing") as advance:
+        write_report(connection, output, meter or (), days, worst, progress=advance)
+    print(f"Wrote {output}.")

@@ -1,0 +1,157 @@
+"""Commands that work the queue."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from loadrepair.cli.common import (
+    DatabaseUrl,
+    Device,
+    DeviceOption,
+    Meters,
+    Since,
+    Until,
+    count,
+    database,
+    moment,
+    progress_bar,
+    session,
+    warn,
+)
+from loadrepair.errors import LoadRepairError
+
+if TYPE_CHECKING:
+    from loadrepair.pipeline.session import Session, Tally
+
+
+def run(
+    forecasts: Annotated[bool, typer.Option(help="Issue the forecasts that are due.")] = True,
+    retry_failed: Annotated[
+        bool, typer.Option("--retry-failed", help="Try failed blocks again.")
+    ] = False,
+    reconcile: Annotated[
+        bool, typer.Option("--reconcile", help="First compare all raw data with the results.")
+    ] = False,
+    device: DeviceOption = Device.auto,
+    database_url: DatabaseUrl = None,
+) -> None:
+    """Drain the queue in this process, with no broker."""
+    from loadrepair.pipeline.upkeep import reconcile_everything
+
+    with session(database_url, device) as current:
+        if retry_failed:
+            current.connection.execute("SELECT loadrepair.retry_failed()")
+        if reconcile:
+            reconcile_everything(current.connection)
+        tally = drain_with_bar(current, ("repair", "forecast") if forecasts else ("repair",))
+        print(
+            f"Checked {count(tally.meters, 'meter')}; wrote {count(tally.verdicts, 'verdict')} "
+            f"and {count(tally.forecasts, 'forecast')}."
+        )
+        raise_on_failures(current)
+
+
+def drain_with_bar(current: "Session", jobs: tuple[str, ...]) -> "Tally":
+    from loadrepair.pipeline.draining import drain
+    from loadrepair.storage.queue import Wanted
+
+    with progress_bar("Processing") as advance:
+        tally = drain(
+            current, Wanted(jobs=jobs), progress=lambda done, total: advance(done / total)
+        )
+    warn(tally.warnings)
+    return tally
+
+
+def raise_on_failures(current: "Session") -> None:
+    from loadrepair.storage.status import failed_meters
+
+    if failed := failed_meters(current.connection):
+        meter_id, error = next(iter(failed.items()))
+        raise LoadRepairError(
+            f"{count(len(failed), 'meter')} failed; `loadrepair status` lists them, and "
+            f"`loadrepair run --retry-failed` tries again. {meter_id}: {error}"
+        )
+
+
+def worker(
+    queues: Annotated[
+        str, typer.Option(metavar="LIST", help="Which work to take. A GPU machine: networks,train.")
+    ] = "cpu,networks,train",
+    concurrency: Annotated[
+        int | None, typer.Option(min=1, help="Processes. Default: one per core, at least two.")
+    ] = None,
+    device: DeviceOption = Device.auto,
+    broker_url: Annotated[
+        str | None,
+        typer.Option(
+            metavar="URL", help="Default: LOADREPAIR_BROKER_URL, or else the embedded one."
+        ),
+    ] = None,
+    database_url: DatabaseUrl = None,
+) -> None:
+    """Run a Celery worker. It alone keeps everything repaired."""
+    from loadrepair import services
+    from loadrepair.workers.launch import run_worker
+
+    with services.database_url(database_url) as found, services.broker_url(broker_url) as broker:
+        names = [name.strip() for name in queues.split(",")]
+        raise typer.Exit(run_worker(found, broker, names, device.value, concurrency))
+
+
+def train(
+    minutes: Annotated[float, typer.Option(help="The time for all models together.")] = 5,
+    method: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME", help="What to train; repeatable. Default: ccae and dcae_lstm."
+        ),
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="For sampling and initial weights.")] = 0,
+    device: DeviceOption = Device.auto,
+    database_url: DatabaseUrl = None,
+) -> None:
+    """Train on measured readings, and put what wins in use."""
+    from loadrepair.engine import learning
+    from loadrepair.model import Training
+    from loadrepair.pipeline import training
+
+    kinds = method or training.DEFAULT_KINDS
+    learning.check_request(kinds, minutes)
+    with session(database_url, device) as current:
+        # Faults must be known before they can be kept out of training.
+        drain_with_bar(current, ("repair",))
+        with progress_bar("Training") as advance:
+            plan = Training(minutes, device.value, seed, progress=advance)
+            trained, skipped = training.train(current, plan, kinds)
+    warn(skipped)
+    for one in trained:
+        verdict = "in use" if one.in_use else "stored, but not in use: "
+        if not one.in_use:
+            verdict += (
+                "the model in use stays"
+                if one.model.wins
+                else "it did not beat the untrained methods"
+            )
+        print(
+            f"Model {one.model.model_id} ({one.model.kind}, {one.model.step / 60:g} minutes, "
+            f"{count(one.meters, 'meter')}) is {verdict}."
+        )
+
+
+def reprocess(
+    meter: Meters = None,
+    since: Since = None,
+    until: Until = None,
+    method: Annotated[str | None, typer.Option(metavar="NAME", help="For this once.")] = None,
+    database_url: DatabaseUrl = None,
+) -> None:
+    """Queue a range again, as after training or a change of policy."""
+    from loadrepair.engine.cleaning import check_method
+    from loadrepair.storage.connection import scalar
+
+    check_method(method or "auto")
+    query = "SELECT sum(loadrepair.reprocess(m, %s, %s, %s))::bigint FROM unnest(%s::text[]) m"
+    with database(database_url) as connection:
+        queued = scalar(connection, query, [moment(since), moment(until), method, meter or [None]])
+    print(f"Queued {count(queued, 'meter')} for a worker, or for `loadrepair run`.")

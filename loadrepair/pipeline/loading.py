@@ -1,0 +1,168 @@
+"""Fetching what the engine needs around a meter's changes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from loadrepair.engine.case import LONGEST_LISTED_GAP, Case
+from loadrepair.series import DAY, Series, cover
+from loadrepair.storage import readings, repairs
+from loadrepair.storage.connection import Connection
+from loadrepair.storage.meters import StoredMeter
+from loadrepair.storage.queue import Change
+from loadrepair.storage.readings import MICRO, NO_ROWS, Rows, Window
+
+# Added in turn to a side of the window that ends inside a gap, a fault or a register interval.
+REACHES = (0, 70 * DAY, LONGEST_LISTED_GAP)
+NEEDED_READS = 2
+
+
+@dataclass
+class Stretch:
+    """A meter's stored data around `first` to `last`. With no changes, it is a peer's."""
+
+    meter: StoredMeter
+    changes: Sequence[Change]
+    first: int
+    last: int
+    before: int = 0
+    after: int = 0
+    rows: Rows = NO_ROWS
+    reads: Rows = NO_ROWS
+    verdicts: repairs.Verdicts = field(default_factory=dict)
+    outages: list[tuple[int, int]] = field(default_factory=list)
+
+    @classmethod
+    def around(cls, meter: StoredMeter, changes: Sequence[Change]) -> "Stretch":
+        reads = [c for c in changes if c.cause == "register"]
+        if reads:
+            meter.first_register_ts = (
+                min(c.first for c in reads)
+                if meter.first_register_ts is None
+                else min(meter.first_register_ts, *(c.first for c in reads))
+            )
+            meter.last_register_ts = max(meter.last_register_ts or 0, *(c.last for c in reads))
+        return cls(meter, changes, min(c.first for c in changes), max(c.last for c in changes))
+
+    def window(self, now: int) -> Window:
+        meter = self.meter
+        if not self.changes:
+            return Window(meter.meter_id, self.first, self.last)
+        last = self.last + meter.context + self.after
+        if last >= (meter.last_ts or 0):
+            # The estimates of a silent meter lie beyond its readings.
+            silent = now - max(self.last, meter.last_ts or 0) <= meter.max_gap + meter.step
+            last = max(last, meter.silent_until or 0, now if silent else 0)
+        return Window(meter.meter_id, self.first - meter.context - self.before, last)
+
+    def widen(self, reach: int, now: int) -> bool:
+        """Reach further on each side that has too little to go on. True if either does."""
+        meter, (_, low, high) = self.meter, self.window(now)
+        judged = [
+            micros for micros, verdict in self.verdicts.items() if verdict.reason != "register"
+        ]
+        sound = self.rows.micros[np.isfinite(self.rows.values)]
+        if judged:
+            sound = np.setdiff1d(sound, judged)
+        sound = np.concatenate([sound // MICRO, self.reads.stamps])
+        enough, reads = meter.context // meter.step // 4, self.reads.stamps
+        sides = (
+            (
+                meter.first_ts,
+                meter.first_register_ts,
+                lambda ts: ts < low,
+                sound < self.first,
+                reads < self.first,
+            ),
+            (
+                meter.last_ts,
+                meter.last_register_ts,
+                lambda ts: ts > high,
+                sound > self.last,
+                reads > self.last,
+            ),
+        )
+        earlier, later = (
+            (reading is not None and beyond(reading) and have.sum() < enough)
+            or (read is not None and beyond(read) and have_reads.sum() < NEEDED_READS)
+            for reading, read, beyond, have, have_reads in sides
+        )
+        self.before = reach if earlier else self.before
+        self.after = reach if later else self.after
+        return bool(earlier or later)
+
+
+def load(connection: Connection, stretches: Sequence[Stretch], now: int) -> None:
+    """Fill the stretches in."""
+    for reach in REACHES:
+        if reach:
+            stretches = [s for s in stretches if s.changes and s.widen(reach, now)]
+        windows = [stretch.window(now) for stretch in stretches]
+        for stretch, rows, verdicts, outages in zip(
+            stretches,
+            readings.fetch_readings(connection, windows),
+            repairs.fetch_verdicts(connection, windows),
+            readings.fetch_outages(connection, windows),
+            strict=True,
+        ):
+            stretch.rows, stretch.verdicts, stretch.outages = rows, verdicts, outages
+        metered = [stretch for stretch in stretches if stretch.meter.last_register_ts is not None]
+        fetched = readings.fetch_register_reads(connection, [s.window(now) for s in metered])
+        for stretch, reads in zip(metered, fetched, strict=True):
+            stretch.reads = reads
+
+
+def build_case(stretch: Stretch, method: str | None, now: int) -> Case:
+    meter, window = stretch.meter.policy(method), stretch.window(now)
+    rows = stretch.rows.only(stretch.rows.micros % MICRO == 0)
+    ends = [stretch.first, stretch.last, *rows.stamps[:1], *rows.stamps[-1:]]
+    ends += [*stretch.reads.stamps[:1], *(stretch.reads.stamps[-1:] + meter.step)]
+    ends += (
+        [min(stretch.verdicts) // MICRO, max(stretch.verdicts) // MICRO] if stretch.verdicts else []
+    )
+    holds_last = bool(stretch.changes) and window.last >= (stretch.meter.last_ts or 0)
+    if holds_last and 0 < now - max(ends) <= meter.max_gap + meter.step:
+        ends.append(now)
+    grid = meter.grid(int(min(ends)), int(max(ends)))
+
+    case = Case.on(grid, meter, rows.stamps, rows.values, rows.supplied)
+    case.register_stamps, case.register_values = stretch.reads.stamps, stretch.reads.values
+    case.outages = stretch.outages
+    case.now = now if holds_last else None
+    _mark_changes(case, stretch)
+    for micros, verdict in stretch.verdicts.items():
+        slot, rest = divmod(micros - grid.start * MICRO, grid.step * MICRO)
+        if rest:
+            continue
+        case.judged[slot] = True
+        if verdict.reason == "accepted":
+            case.accepted[slot] = verdict.raw_value == case.raw.values[slot]
+        elif verdict.value is not None and (verdict.frozen or verdict.quality == "edited"):
+            case.fixed[slot] = verdict.value
+    return case
+
+
+def _mark_changes(case: Case, stretch: Stretch) -> None:
+    reads = stretch.reads.stamps
+    changed, revisit = [], []
+    for change in stretch.changes:
+        if change.cause in ("reading", "reprocess"):
+            changed.append((change.first, change.last))
+        elif change.cause == "register":
+            # A read bounds the interval on either side, and may show a neighbour to be a glitch.
+            earlier = reads[reads < change.first][-NEEDED_READS:]
+            later = reads[reads > change.last][:NEEDED_READS]
+            revisit.append((earlier.min(initial=change.first), later.max(initial=change.last)))
+        else:
+            revisit.append((change.first, change.last))
+    case.changed, case.revisit = _slots(case.raw, changed), _slots(case.raw, revisit)
+    if case.now is not None and (held := np.flatnonzero(case.present)).size:
+        silence = case.now - case.raw.start - (held[-1] + 1) * case.raw.step
+        due = case.meter.grace < silence <= case.meter.max_gap
+        case.revisit[held[-1]] |= due or stretch.meter.silent_until is not None
+
+
+def _slots(grid: Series, spans: list[tuple[int, int]]) -> np.ndarray:
+    firsts, lasts = (np.array(spans, np.int64).reshape(-1, 2).T - grid.start) // grid.step
+    return cover(len(grid), firsts, lasts + 1)

@@ -1,0 +1,164 @@
+"""The repair job: screen a batch, send what is flagged through the engine, write the verdicts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from loadrepair import detect
+from loadrepair.clock import local_day
+from loadrepair.engine.case import LONGEST_LISTED_GAP, Outcome
+from loadrepair.engine.cleaning import BATCH_SLOTS, check_method, clean
+from loadrepair.pipeline.loading import Stretch, build_case, load
+from loadrepair.pipeline.revising import Revision, revise
+from loadrepair.pipeline.screening import pass_healthy
+from loadrepair.pipeline.session import Session, Tally
+from loadrepair.storage import forecasts, models, queue, repairs
+from loadrepair.storage.connection import Connection, server_time
+from loadrepair.storage.meters import StoredMeter, load_meters, save_scores, save_state
+from loadrepair.storage.queue import Lease
+from loadrepair.storage.readings import MICRO, Window
+from loadrepair.storage.runs import Run
+
+
+@dataclass
+class Repaired:
+    lease: Lease
+    meter: StoredMeter
+    revision: Revision = field(default_factory=Revision)
+    scores: list[dict[str, Any]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def compute(session: Session, leases: Sequence[Lease]) -> list[Repaired]:
+    connection = session.connection
+    now = server_time(connection)
+    meters = load_meters(connection, [lease.meter_id for lease in leases])
+    results = {lease.meter_id: Repaired(lease, meters[lease.meter_id]) for lease in leases}
+    passed = pass_healthy(connection, leases, meters, now)
+    flagged = [result for meter_id, result in results.items() if meter_id not in passed]
+
+    entries = models.list_models(connection) if flagged else []
+    needed = {result.meter.meter_id: _models_for(result, entries) for result in flagged}
+    if not session.runs_networks and (moved := [m for m in needed if needed[m]]):
+        queue.hand_over(connection, [results.pop(m).lease for m in moved], "networks")
+        flagged = [result for result in flagged if result.meter.meter_id in results]
+    if flagged:
+        _repair(session, flagged, needed, now)
+    return list(results.values())
+
+
+def _models_for(result: Repaired, entries: list[models.ModelEntry]) -> list[models.ModelEntry]:
+    meter = result.meter
+    method, detector = (
+        result.lease.option("method") or meter.method,
+        meter.policy().detection.detector,
+    )
+    check_method(method)
+    chosen = models.choose(entries, "repair", meter.step, method, meter.model_id)
+    if detector in detect.TRAINED:
+        chosen += models.choose(entries, "detect", meter.step, detector, meter.model_id)
+    return chosen
+
+
+def _repair(
+    session: Session, flagged: list[Repaired], needed: dict[str, list[models.ModelEntry]], now: int
+) -> None:
+    stretches = [Stretch.around(result.meter, result.lease.changes) for result in flagged]
+    load(session.connection, stretches, now)
+    cases = []
+    for result, stretch in zip(flagged, stretches, strict=True):
+        cases.append(build_case(stretch, result.lease.option("method"), now))
+        cases[-1].models = session.load_models(needed[result.meter.meter_id], result.warnings)
+    peers = _peers(session.connection, stretches, now)
+    outcomes = clean([*cases, *(build_case(peer, None, now) for peer in peers)])
+    for result, stretch, case, outcome in zip(flagged, stretches, cases, outcomes, strict=False):
+        result.revision = revise(stretch, case, outcome)
+        result.scores = outcome.scores
+        result.warnings += outcome.warnings
+        _remember(result.meter, stretch.window(now), outcome, now)
+
+
+def _peers(connection: Connection, stretches: list[Stretch], now: int) -> list[Stretch]:
+    """The meters that helped these before, unless they are in the batch already."""
+    present = {stretch.meter.meter_id for stretch in stretches}
+    wanted: dict[str, Window] = {}
+    slots = 0
+    for stretch in stretches:
+        window = stretch.window(now)
+        for peer in stretch.meter.peers:
+            if peer not in present and peer not in wanted and slots < BATCH_SLOTS:
+                wanted[peer] = window._replace(
+                    last=min(window.last, stretch.meter.context + stretch.last)
+                )
+                slots += len(stretch.rows)
+    peers = []
+    for meter in load_meters(connection, sorted(wanted)).values() if wanted else ():
+        # A peer's own policy must not be able to fail the meter that it helps.
+        meter.detection, meter.country, meter.method = {}, None, "auto"
+        peers.append(Stretch(meter, (), *wanted[meter.meter_id][1:]))
+    load(connection, peers, now)
+    return [
+        Stretch(
+            p.meter,
+            (),
+            int(p.rows.stamps[0]),
+            int(p.rows.stamps[-1]),
+            rows=p.rows,
+            outages=p.outages,
+        )
+        for p in sorted(peers, key=lambda peer: peer.meter.meter_id)
+        if len(p.rows)
+    ]
+
+
+def _remember(meter: StoredMeter, window: Window, outcome: Outcome, now: int) -> None:
+    first, last = outcome.extent or (None, None)
+    if first is not None:
+        meter.first_ts = first if meter.first_ts is None else min(first, meter.first_ts)
+    if outcome.peers is not None:
+        meter.peers = outcome.peers
+    # A stray stamp far in the future must not pass for the end of the readings.
+    if window.last < (meter.last_ts or 0) or window.first > now + LONGEST_LISTED_GAP:
+        return
+    if last is not None or window.first <= (meter.last_ts or 0):
+        meter.last_ts = meter.habits_until = last
+        meter.habits = outcome.habits
+    is_silent = last is not None and meter.grace < now - last - meter.step <= meter.max_gap
+    meter.silent_until = now if is_silent else None
+
+
+def write(connection: Connection, results: Sequence[Repaired], run: Run) -> Tally:
+    """Inside the transaction that fenced the leases."""
+    revised = [r for r in results if r.revision.added or r.revision.retired]
+    spans = [[*r.revision.added, *r.revision.retired] for r in revised]
+    windows = [
+        Window(r.meter.meter_id, min(span) // MICRO, max(span) // MICRO)
+        for r, span in zip(revised, spans, strict=True)
+    ]
+    revisions = {
+        r.meter.meter_id: r.revision.outside(closed)
+        for r, closed in zip(revised, repairs.closed_periods(connection, windows), strict=True)
+    }
+    written = sum(len({*r.added, *r.retired}) for r in revisions.values())
+    warnings = [warning for result in results for warning in result.warnings]
+    run_id = run.record(connection, "done", len(results), written, warnings)
+    for meter_id, revision in revisions.items():
+        if revision.retired:
+            repairs.retire(connection, meter_id, revision.retired, run_id)
+    if added := {meter_id: r.added for meter_id, r in revisions.items() if r.added}:
+        repairs.add(connection, added, run_id)
+    save_state(connection, [result.meter for result in results])
+    save_scores(connection, {r.meter.meter_id: r.scores for r in results if r.scores}, run_id)
+    forecasts.request(connection, [r.meter.meter_id for r in results if _has_new_day(r.meter)])
+    return Tally(meters=len(results), verdicts=written, warnings=warnings)
+
+
+def _has_new_day(meter: StoredMeter) -> bool:
+    if not meter.forecast_days or meter.last_ts is None:
+        return False
+    if meter.issued_at is None:
+        return True
+    ends = meter.last_ts + meter.step
+    # An issue that was made while the meter was silent is later than its readings.
+    is_later = local_day(ends, meter.timezone) > local_day(meter.issued_at, meter.timezone)
+    return is_later or (meter.issued_at > ends and meter.silent_until is None)

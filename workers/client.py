@@ -1,0 +1,32 @@
+"""Asking the workers for a repair, as an ingestion job does."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from celery.exceptions import TimeoutError as ResultTimeout
+
+from loadrepair.errors import ServiceError
+
+from .app import REPAIR_TASK, check_broker, create_app
+
+
+def request_repair(
+    broker_url: str, meter_ids: Sequence[str] | None, timeout: float
+) -> dict[str, Any]:
+    with create_app(broker_url) as app:
+        check_broker(app)
+        arguments = {
+            "meter_ids": None if meter_ids is None else list(meter_ids),
+            "timeout": timeout,
+        }
+        pending = app.send_task(REPAIR_TASK, kwargs=arguments, expires=timeout, ignore_result=False)
+        try:
+            summary: dict[str, Any] = pending.get(timeout=timeout)
+        except ResultTimeout:
+            raise ServiceError(
+                f"No worker finished within {timeout:g} seconds. The work is not lost; check that "
+                "`loadrepair worker` runs with the same broker, and see `loadrepair status`."
+            ) from None
+        finally:
+            pending.backend.remove_pending_result(pending)
+        return summary
