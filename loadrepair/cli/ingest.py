@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from loadrepair.cli.common import DatabaseUrl, database
+from loadrepair.cli.common import DatabaseUrl, database, progress_bars
 from loadrepair.cli.file_options import with_file_options
 from loadrepair.errors import InputError
 from loadrepair.files.options import ReadOptions
@@ -23,23 +23,13 @@ def ingest(
     database_url: DatabaseUrl = None,
 ) -> None:
     """Load meter files, each whole or not at all."""
-    from rich.console import Console
-    from rich.progress import Progress
-
     from loadrepair.storage.ingest import ingest_file
-
-    errors = Console(stderr=True)
-    bar = Progress(console=errors, transient=True, disable=not errors.is_terminal)
-    task = bar.add_task("Reading", total=1)
-
-    def show(stage: str, share: float) -> None:
-        bar.update(task, description=stage, completed=share)
 
     with nullcontext() if dry_run else database(database_url) as connection:
         for number, path in enumerate(files, 1):
             try:
-                with bar:
-                    result = ingest_file(connection, path, options, dry_run, show)
+                with progress_bars("Reading", "Checking" if dry_run else "Loading") as bars:
+                    result = ingest_file(connection, path, options, dry_run, *bars)
             except InputError as error:
                 if dry_run or len(files) == 1:
                     raise

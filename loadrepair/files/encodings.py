@@ -16,7 +16,18 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1257", "cp850", "mac_roman"]
+# Of those that fit about equally well, the first is taken.
+_CODE_PAGES = [
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp850",
+    "mac_roman",
+    "cp932",
+    "cp949",
+    "gbk",
+]
 
 
 def _as_cp1252(error: UnicodeError) -> tuple[str, int]:

@@ -12,6 +12,7 @@ from loadrepair.files.delimited import TextFile
 from loadrepair.files.encodings import STRAY_BYTES, detect_encoding
 from loadrepair.files.extraction import read_table
 from loadrepair.files.green_button import read_green_button
+from loadrepair.files.headers import has_readings
 from loadrepair.files.naming import owner_from_name, owner_from_sheet
 from loadrepair.files.nem12 import is_nem12, read_nem12
 from loadrepair.files.table import NoReadingsError, parquet_table
@@ -40,7 +41,8 @@ def read_file(path: str | Path, collector: Collector, folder: Path, progress: Pr
         raise list(failures.values())[-1]
     for name in failures:
         collector.summary.skip("sheets or files with no readings", 1, name)
-    _number_sheets(collector)
+    if len(collector.parts) > 1:
+        collector.summary.understood["Format"] += f" (the first of {len(collector.parts)} tables)"
 
 
 def _parts(
@@ -52,8 +54,9 @@ def _parts(
         is_wanted = wanted is not None and wanted in (member.name, PurePath(member.name).name)
         if member.kind == "workbook":
             found = list(sheets(member, folder, None if is_wanted else wanted))
+            is_one_of_many = wanted or sum(has_readings(sheet.head()) for _, sheet in found) > 1
             for title, sheet in found:
-                own = ":".join(filter(None, [owner, owner_from_sheet(title) * (len(found) > 1)]))
+                own = f"{owner}:{owner_from_sheet(title)}".rstrip(":") if is_one_of_many else owner
                 read = partial(_read_rows, sheet, "Excel", collector, progress)
                 yield Part(sheet.name, "row", own), read
         elif wanted is not None and not is_wanted:
@@ -72,14 +75,13 @@ def _parts(
         )
 
 
-def _number_sheets(collector: Collector) -> None:
-    if len(collector.parts) > 1:
-        collector.summary.understood["Format"] += f" (the first of {len(collector.parts)} tables)"
-
-
 def _read_text(member: Member, collector: Collector, progress: Progress) -> None:
     options = collector.options
     encoding = detect_encoding(member.path, member.name, options.encoding)
+    if not options.encoding and not encoding.startswith("utf"):
+        collector.summary.note(
+            f"the encoding {encoding} is a guess. If names look wrong, give --encoding."
+        )
     try:
         with member.path.open(encoding=encoding, errors=STRAY_BYTES) as file:
             head = file.read(1000)

@@ -36,6 +36,12 @@ def is_time(text: str) -> bool:
     return in_any_order(text) != Moment()
 
 
+def has_readings(head: list[Row]) -> bool:
+    """A quick guess, which tells a sheet of readings from one of notes."""
+    rows = (row.cells[:_EDGE] for row in head[-30:])
+    return sum(any(map(is_time, cells)) and any(map(any_number, cells)) for cells in rows) > 2
+
+
 def find_header(name: str, head: list[Row]) -> Header:
     start, time_column = _first_reading(name, head)
     while start and _is_damaged_reading(head[:start], time_column):

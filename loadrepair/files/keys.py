@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from loadrepair.files import units, words
 from loadrepair.files.columns import Column, Kind
+from loadrepair.files.numbers import any_number
 from loadrepair.files.table import Chunk, Table
 
 _ID_RANKS = (words.POINT_ID, words.METER_ID, words.OWNER_ID)
@@ -37,7 +38,8 @@ def is_id(column: Column) -> bool:
         return False
     if column.kind is not Kind.NUMBER:
         return not column.says(_NOT_ID)
-    is_whole = all(re.fullmatch(r"[\d ]+(\.0)?|[\d.,]+E\+\d+", text, re.I) for text in column.cells)
+    numbers = filter(any_number, column.cells)
+    is_whole = all(re.fullmatch(r"[\d ]+(\.0)?|[\d.,]+E\+\d+", text, re.I) for text in numbers)
     is_point = column.says(words.POINT_ID) and not re.search(r"\d", column.name)
     is_certain = is_point and _ID_HEADER.make_up(column.name)
     return is_certain or (is_whole and (is_point or _ID_HEADER.make_up(column.name)))

@@ -1,6 +1,7 @@
 """Working out a table's shape: which column is what."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 from itertools import chain
 
@@ -30,6 +31,7 @@ _FLOWS = words.IMPORT | words.EXPORT | words.REACTIVE
 _CHANNEL_HEADER = words.VALUE | _FLOWS | words.TARIFF | words.CHANNEL_FILLER
 _CALENDAR = words.YEAR | words.MONTH | words.DAY | words.HOUR | words.MINUTE | words.SLOT
 _TIME_PART = _CALENDAR | words.TIME | words.START | words.END | words.ZONE | words.ID_FILLER
+_FOREIGN = words.MONEY | words.GAS | words.WEATHER | words.OTHER_QUANTITY
 _OTHER_UNIT = re.compile(r"[€$£%°]|[(\[](V|A|Hz|K|l)[)\]]")
 
 
@@ -67,7 +69,9 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
     _check(table, values, rest, is_chosen=values is not candidates)
     for column in values:
         column.unit = column.unit or _unit_in_cells(column)
-    is_alone = bool(timing.headed) or len({*candidates, *values}) == 1
+    # A column picked from among other channels keeps its name, as they may be loaded next.
+    rivals = [c for c in candidates if c not in values and (c.unit or c.says(_FLOWS))]
+    is_alone = bool(timing.headed) or (len(values) == 1 and not rivals)
     channels = [_channel(table, column, keys, is_alone, timing) for column in values]
     used = set(values)
     left_out = [c for c in rest if c not in used and c.kind is not Kind.BLANK]
@@ -82,7 +86,9 @@ def _is_other_quantity(column: Column) -> bool:
     if column.unit:
         is_gas = (words.GAS | _CHANNEL_HEADER).make_up(column.name) and column.says(words.GAS)
         return is_gas or column.says(words.Words("cost* price* *preis* capacity"))
-    is_foreign = column.says(words.MONEY | words.GAS | words.OTHER_QUANTITY)
+    if column.says(words.PLACE) and not column.says(words.MONEY | words.WEATHER):
+        return False
+    is_foreign = column.says(_FOREIGN)
     return is_foreign or bool(_OTHER_UNIT.search(column.header)) or _TIME_PART.make_up(column.name)
 
 
@@ -101,7 +107,7 @@ def _readings(columns: list[Column], keys: Keys, options: ReadOptions) -> list[C
         return bare
     # In a table with a column per meter, any header may be a meter's name.
     is_wide = not keys.owners and len(known) < len(numbers) - len(known)
-    is_sure = keys.owners or any(c.unit for c in known)
+    is_sure = keys.owners or any(c.unit and (c.says(words.VALUE) or not c.name) for c in known)
     return known if known and is_sure and not is_wide else numbers
 
 
@@ -129,7 +135,8 @@ def _check(table: Table, values: list[Column], rest: list[Column], is_chosen: bo
 
 
 def _unit_in_cells(column: Column) -> str:
-    return next((number[1] for number in map(any_number, column.cells) if number), "")
+    found = Counter(number[1] for number in map(any_number, column.cells) if number)
+    return max(found, key=found.__getitem__, default="")
 
 
 def _channel(table: Table, column: Column, keys: Keys, is_alone: bool, timing: Timing) -> Channel:

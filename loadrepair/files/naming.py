@@ -58,7 +58,7 @@ def owner_from_titles(titles: list[list[str]]) -> str:
 
 def channel_label(text: str, keep_tariff: bool) -> str:
     """Tariffs take turns on one channel, so their names go: "Afname Dag" gives "afname"."""
-    name, _ = units.split_unit(text)
+    name = units.split_unit(text)[0].removesuffix(".")
     if obis := re.fullmatch(r"(?:\d-\d+:)?(\d+\.\d+)\.(\d+)(?:\*\d+)?", name):
         return f"{obis[1]}.{obis[2] if keep_tariff else 0}"
     if not keep_tariff and words.TARIFF.occur_in(name):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from loadrepair.errors import InputError
 from loadrepair.files import units
@@ -77,7 +78,7 @@ class _Reader:
 
     def _read_channel(self, row: Row) -> None:
         nmi, suffix, unit, minutes = (clean(row.cell(column)) for column in (1, 4, 7, 8))
-        self.channel = None
+        self.channel, minutes = None, minutes.removesuffix(".0")
         self.step = int(minutes) * 60 if re.fullmatch(r"\d{1,4}", minutes) else 0
         if not nmi or self.step not in STEPS:
             problem = f"a 200 record needs an NMI and an interval length, not {quoted(minutes)}"
@@ -102,8 +103,7 @@ class _Reader:
             return
         cells = row.cells[2 : 2 + slots]
         # The format has no thousands marks, so a comma is a spreadsheet's decimal mark.
-        decimal = self.collector.options.decimal or ("," if "," in "".join(cells) else ".")
-        values, unreadable = read_numbers(pa.array(cells), decimal)
+        values, unreadable = read_numbers(pc.replace_substring(pa.array(cells), ",", "."), ".")
         if unreadable.any():
             self.collector.reject(row.line, f"{quoted(cells[unreadable.argmax()])} is not a number")
         records = self.day = np.zeros(slots, RECORD)

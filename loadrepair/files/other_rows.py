@@ -71,13 +71,11 @@ class OtherRows:
                 self._reject_footer(before=line + 1)
 
     def _is_total(self, cells: list[str]) -> bool:
-        labels = [*self._layout.timing.start.columns, *self._layout.keys.owners]
-        first = next(filter(None, cells))
-        is_label = first not in (cells[c.index] for c in self._layout.keys.columns)
-        texts = [cells[column.index] for column in labels] + [first] * is_label
-        owners = {cells[column.index] for column in self._layout.keys.owners}
+        texts = [cells[column.index] for column in self._layout.timing.start.columns]
+        owners = [cells[column.index] for column in self._layout.keys.owners]
+        texts += [text for text in [next(filter(None, cells))] if text not in owners]
         # "Total Foods" is a customer.
-        return any((words.TOTAL.make_up if t in owners else words.TOTAL.occur_in)(t) for t in texts)
+        return any(map(words.TOTAL.occur_in, texts)) or any(map(words.TOTAL.make_up, owners))
 
     def _reject_footer(self, before: int) -> None:
         for line, times in self._footer:

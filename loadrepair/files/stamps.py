@@ -49,7 +49,9 @@ class Stamp:
         day, second, offset, length = absent, np.zeros_like(absent), absent, absent
         if self.date:
             day, second, offset, length = self._written(self.date, chunk)
-            second = np.where(second == ABSENT, 0, second)
+            # A bare date is midnight; among times with offsets it is a line cut short.
+            is_cut = not self.clock and (offset != ABSENT).sum() > len(chunk) / 2
+            second = second if is_cut else np.where(second == ABSENT, 0, second)
         elif self.calendar:
             day = _calendar_day(*(_whole(chunk, column) for column in self.calendar))
         if self.clock and self.numbering:

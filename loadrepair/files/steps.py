@@ -38,7 +38,8 @@ def stated_step(records: Records, lengths: Ints, collector: Collector) -> int:
         raise InputError(
             f"{collector.at(records['place'][row])}: this interval lasts {duration(lengths[row])} "
             f"but an earlier one {duration(step)}, and a meter has one step. Read the intervals of "
-            "one length with --step MINUTES, and the others under another --meter-id."
+            "one length with --step MINUTES, and the others under another --meter-id. If the "
+            "clocks changed here, check --timezone."
         )
     if step not in _VALID:
         raise unusable_step(collector.at(records["place"][0]), f"lasts {duration(step)}")

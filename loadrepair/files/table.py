@@ -122,5 +122,8 @@ def _simple(cells: pa.Array) -> pa.Array:
         return _simple(cells.dictionary).take(cells.indices)
     if pa.types.is_nested(cells.type):
         return pa.nulls(len(cells), pa.string())
-    kept = (pa.types.is_timestamp, pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
+    if pa.types.is_decimal(cells.type) and cells.type.scale > 0:
+        # The direct cast does not give the nearest float.
+        return cells.cast(pa.string()).cast(pa.float64())
+    kept = (pa.types.is_timestamp, pa.types.is_integer, pa.types.is_floating)
     return cells if any(is_kind(cells.type) for is_kind in kept) else cells.cast(pa.string())

@@ -16,7 +16,9 @@ _SPELLINGS = {
     "kilowatts": "kW",
     "watts": "W",
     "watt": "W",
-    "kw h": "kWh",
+    "k w h": "kWh",
+    "k w": "kW",
+    "m wh": "MWh",
     "квт ч": "kWh",
     "квтч": "kWh",
 }
@@ -46,7 +48,9 @@ def split_unit(text: str) -> tuple[str, str]:
         if is_word and not bracketed and (after or (before and not words.VALUE.occur_in(before))):
             continue
         rest = re.sub(r"[(\[]\s*[)\]]", "", re.sub(r"\b(in|en) $", "", before) + after)
-        return " ".join(rest.split()).strip(" _-/,:"), unit
+        rest = " ".join(rest.split()).strip(" _/,:").removesuffix(" -").removeprefix("- ")
+        # A row of units may repeat what the header says.
+        return split_unit(rest)[0] if rest.lower().endswith(unit.lower()) else rest, unit
     return text, ""
 
 

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from functools import lru_cache
+from functools import cache, cached_property, lru_cache
 
 _LETTERS = str.maketrans({"ø": "o", "ł": "l", "æ": "ae", "đ": "d", "ı": "i"})
 
@@ -20,11 +20,14 @@ class Words:
 
     def __init__(self, entries: str) -> None:
         self.entries = entries
-        choices = (entry.replace("*", r"\w*").replace("_", " ?") for entry in entries.split())
-        self._pattern = re.compile(rf"\b(?:{'|'.join(choices)})\b")
+
+    @cached_property
+    def _pattern(self) -> re.Pattern[str]:
+        choices = (entry.replace("*", r"\w*").replace("_", " ?") for entry in self.entries.split())
+        return re.compile(rf"\b(?:{'|'.join(choices)})\b")
 
     def __or__(self, other: "Words") -> "Words":
-        return Words(f"{self.entries} {other.entries}")
+        return _union(self.entries, other.entries)
 
     def occur_in(self, text: str) -> bool:
         return self._pattern.search(fold(text[:300])) is not None
@@ -34,6 +37,11 @@ class Words:
 
     def make_up(self, text: str) -> bool:
         return self.occur_in(text) and not self.removed_from(text)
+
+
+@cache
+def _union(first: str, second: str) -> Words:
+    return Words(f"{first} {second}")
 
 
 TIME = Words(
@@ -115,13 +123,18 @@ MONEY = Words(
     *prijs* bedrag *pris hinta cena koszt*"""
 )
 GAS = Words("gas gaz gasverb* erdgas aardgas kaasu therm therms m3 ccf")
-OTHER_QUANTITY = Words(
-    """temp *temperat* lampotila celsius degc humid* feucht* pressure wind_speed irradia* rain*
-    precip* weather water wasser eau agua litre* liter* volt* spannung tension current ampere*
-    frequen* power_factor pf cos_phi percent* pct post_code zip plz lat lon lng latitude longitude
-    capacity duration dauer duree length resolution step week* dow holiday* season dst
-    version revision count row line unnamed index_level rate tariff tarif"""
+WEATHER = Words(
+    """temp *temperat* lampotila celsius degc humid* feucht* pressure wind_speed irradia* rainfall
+    precip* weather"""
 )
+OTHER_QUANTITY = Words(
+    """water wasser eau agua litre* liter* volt volts voltage spannung tension current ampere*
+    frequen* pf cos_phi percent* pct post_code zip plz lat lon lng latitude longitude capacity
+    duration dauer duree length resolution step week weekday weekend dow holiday* season dst
+    version revision count row unnamed rate tariff tarif"""
+)
+# These make "Gas station" the name of a meter, not a quantity of gas.
+PLACE = Words("station building street road works plant hall house school park tower cent(?:re|er)")
 NEVER_READINGS = Words("co2 tco2 carbon emission* power_factor max maximum minimum")
 UNIT = Words("unit units uom einheit *einheit unite unidad* unita eenheid enhet enhed yksikko*")
 

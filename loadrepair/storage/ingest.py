@@ -1,20 +1,18 @@
 """Loading a file into the database: whole or not at all, and writing only what differs."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from loadrepair.files.formats import Progress
 from loadrepair.files.meters import Scan, scan_file
 from loadrepair.files.options import ReadOptions
 from loadrepair.files.readings import KnownMeter, MeterReadings
 from loadrepair.files.summary import Summary
 from loadrepair.storage.connection import Connection
 from loadrepair.storage.ingest_rows import READINGS, REGISTER_READS, Rows, merge
-
-# Told the stage, "Reading" or "Loading", and the share of it that is done.
-Progress = Callable[[str, float], None]
 
 _LOCK_SPACE = zlib.crc32(b"loadrepair ingest") >> 1
 # A lock for each meter would overflow the server's table of locks.
@@ -34,6 +32,12 @@ _REGISTER = """
     FROM unnest(%b::text[], %s::integer[], %b::text[], %b::text[], %s::integer[])
         AS new (meter_id, step, timezone, unit, grid_offset)
     ON CONFLICT DO NOTHING
+"""
+_REFINE_STEPS = """
+    UPDATE loadrepair.meters m
+    SET step = make_interval(secs => new.step), grid_offset = make_interval(secs => new.grid_offset)
+    FROM unnest(%b::text[], %s::integer[], %s::integer[]) AS new (meter_id, step, grid_offset)
+    WHERE m.meter_id = new.meter_id AND m.inferred AND make_interval(secs => new.step) < m.step
 """
 _ADD_UNITS = """
     UPDATE loadrepair.meters m SET unit = new.unit
@@ -56,15 +60,19 @@ def ingest_file(
     path: str | Path,
     options: ReadOptions,
     dry_run: bool = False,
-    progress: Progress = lambda stage, share: None,
+    reading: Progress = lambda share: None,
+    progress: Progress = lambda share: None,
 ) -> IngestResult:
-    """A dry run writes nothing; with no connection it does not check stored meters either."""
-    with scan_file(path, options, partial(progress, "Reading")) as scan:
+    """A dry run writes nothing; with no connection it does not check stored meters either.
+
+    `reading` is told the share of the file that has been read, `progress` the share loaded.
+    """
+    with scan_file(path, options, reading) as scan:
         if connection and not dry_run:
             with connection.transaction():
                 return _load(connection, scan, progress)
         for _ in scan.groups(partial(_known, connection) if connection else lambda _: {}):
-            progress("Checking", scan.summary.readings / scan.rows)
+            progress(scan.summary.readings / scan.rows)
         return IngestResult(scan.summary)
 
 
@@ -95,8 +103,12 @@ def _load(connection: Connection, scan: Scan, progress: Progress) -> IngestResul
         result.inserted += inserted
         result.corrected += corrected
         result.unchanged += len(rows) - inserted - corrected
-        progress("Loading", scan.summary.readings / scan.rows)
+        progress(scan.summary.readings / scan.rows)
     return result
+
+
+def _columns(rows: Sequence[tuple[object, ...]]) -> list[list[object]]:
+    return [list(column) for column in zip(*rows, strict=True)]
 
 
 def _known(connection: Connection, meter_ids: list[str]) -> dict[str, KnownMeter]:
@@ -111,10 +123,12 @@ def _register(
 ) -> None:
     if new := [meter for meter in meters if meter.meter_id not in known]:
         rows = [(m.meter_id, m.step, m.timezone, m.unit, m.offset) for m in new]
-        connection.execute(_REGISTER, [_PROVISIONAL_STEP, *map(list, zip(*rows, strict=True))])
+        connection.execute(_REGISTER, [_PROVISIONAL_STEP, *_columns(rows)])
     if any(meter.step is None for meter in meters):
         summary.note("one reading shows no step. It is inferred as more arrive; or give --step.")
-    stored = (meter for meter in meters if meter.unit and meter.meter_id in known)
-    if units := {m.meter_id: m.unit for m in stored if not known[m.meter_id].unit}:
-        connection.execute(_ADD_UNITS, [list(units), list(units.values())])
+    stored = [(meter, known[meter.meter_id]) for meter in meters if meter.meter_id in known]
+    if grids := [(m.meter_id, m.step, m.offset) for m, old in stored if m.step and not old.step]:
+        connection.execute(_REFINE_STEPS, _columns(grids))
+    if units := [(m.meter_id, m.unit) for m, old in stored if m.unit and not old.unit]:
+        connection.execute(_ADD_UNITS, _columns(units))
         summary.note("stored meters that had no unit took the file's.")

@@ -18,7 +18,7 @@ def save(tmp_path):
 
 @pytest.fixture
 def read(save):
-    """Reads lines, text or bytes, and gives the meters by id. `read.summary` is the last summary."""
+    """Reads lines, text or bytes into meters by id. `read.summary` is the last summary."""
 
     def read(content, name="home.csv", **options):
         meters, read.summary = read_meters(save(content, name), ReadOptions(**options))

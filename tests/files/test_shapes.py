@@ -141,6 +141,7 @@ LONG = {
         lambda s: f"{s.start:%F %T,%z},{s.value}",
         "home kWh",
     ),
+    "unit split in two": ("Time,Energy (K Wh)", lambda s: f"{s.start},{s.value}", "home kWh"),
     "row numbers": (
         "id,timestamp,value",
         lambda s: f"{s.utc.timestamp() // 900 % 10**4:.0f},{s.utc:%FT%TZ},{s.value}",
