@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from loadrepair.embedded.postgres import EmbeddedPostgres
+from loadrepair.errors import ServiceError
 from loadrepair.settings import Settings
 from loadrepair.storage.connection import Connection, connect
 from loadrepair.storage.schema import is_current, require_schema
@@ -49,15 +51,45 @@ def broker_url(url: str | None = None) -> Iterator[str]:
         yield embedded
 
 
+@contextmanager
+def demo_servers(keep_running: bool) -> Iterator[tuple[str, str]]:
+    """The URLs of a new, empty database and of a broker, apart from all of the user's own."""
+    from loadrepair.embedded.valkey import EmbeddedValkey
+    from loadrepair.storage.install import install
+
+    postgres = EmbeddedPostgres(_demo_home())
+    with postgres.running() as url, EmbeddedValkey(_demo_home()).running() as broker:
+        with connect(url) as connection:
+            connection.execute("DROP SCHEMA IF EXISTS loadrepair CASCADE")
+        install(url)
+        if keep_running:
+            postgres.keep_running()
+        yield url, broker
+
+
 def keep_database(url: str | None = None) -> str:
     """The database's URL. An embedded one runs on until `stop_embedded`."""
     with database_url(url):
         return configured_database(url) or EmbeddedPostgres(Settings().home).keep_running()
 
 
+def keep_demo_database() -> str:
+    postgres = EmbeddedPostgres(_demo_home())
+    if not postgres.folder.exists():
+        raise ServiceError("There is no demo database yet. Run `loadrepair demo`.")
+    return postgres.keep_running()
+
+
 def stop_embedded() -> bool:
-    """False if neither server was running."""
+    """False if no server was running."""
     from loadrepair.embedded.valkey import EmbeddedValkey
 
-    home = Settings().home
-    return EmbeddedValkey(home).stop() | EmbeddedPostgres(home).stop()
+    homes = (Settings().home, _demo_home())
+    stopped = [
+        server(home).stop() for home in homes for server in (EmbeddedValkey, EmbeddedPostgres)
+    ]
+    return any(stopped)
+
+
+def _demo_home() -> Path:
+    return Settings().home / "demo"

@@ -7,6 +7,15 @@ from loadrepair.clock import clock
 from loadrepair.series import Floats, Series
 
 KINDS = ("office", "home", "feeder")
+_FAULT_HOURS = {
+    "short gap": (0, 3),
+    "gap": (3, 12),
+    "long gap": (20, 48),
+    "zero": (1, 8),
+    "noise": (1, 8),
+    "stuck": (4, 12),
+    "spike": (0, 0),
+}
 
 
 def generate_fleet(
@@ -49,3 +58,21 @@ def _wander(rng: np.random.Generator, size: int, memory: float) -> Floats:
     """Noise of unit variance that forgets its past over `memory` slots."""
     keep = np.exp(-1 / memory)
     return lfilter([np.sqrt(1 - keep**2)], [1, -keep], rng.normal(size=size))
+
+
+def plant_faults(series: Series, seed: int = 0) -> Series:
+    """A copy with about one fault a week: gaps, zeros, noise, stuck values and spikes."""
+    rng = np.random.default_rng(seed)
+    values, per_hour = series.values.copy(), series.per_day / 24
+    # Each fault has a stretch of its own, and none touches the first or the last day.
+    for week in range(series.per_day, len(series) - 6 * series.per_day, 6 * series.per_day):
+        kind = rng.choice(list(_FAULT_HOURS))
+        first = week + int(rng.integers(3 * series.per_day))
+        size = max(1, int(rng.uniform(*_FAULT_HOURS[kind]) * per_hour))
+        values[first : first + size] = {
+            "zero": 0,
+            "noise": rng.normal(0, series.values.mean() / 30, size),
+            "stuck": values[first - 1],
+            "spike": series.values.max() * rng.uniform(5, 20),
+        }.get(kind, np.nan)
+    return series.with_values(values)

@@ -82,11 +82,13 @@ BEGIN
         FROM loadrepair.sources s,
              format('SELECT meter_id, ts, value, estimated FROM loadrepair._source_%s',
                     source_id) branch
+        WHERE to_regclass('loadrepair._source_' || source_id) IS NOT NULL
         GROUP BY s.cumulative
     LOOP
         EXECUTE format('CREATE OR REPLACE VIEW loadrepair.raw_%s AS %s', kind.name, kind.whole);
         EXECUTE format(
-            'CREATE OR REPLACE FUNCTION loadrepair._%s_between(text, timestamptz, timestamptz)
+            'CREATE OR REPLACE FUNCTION loadrepair._%s_between(
+                 meter text, low timestamptz, high timestamptz)
              RETURNS TABLE (meter_id text, ts timestamptz, value float8, estimated boolean)
              LANGUAGE sql STABLE PARALLEL SAFE BEGIN ATOMIC %s; END', kind.name, kind.bounded);
     END LOOP;

@@ -112,16 +112,19 @@ BEGIN ATOMIC
         SELECT m.meter_id, m.forecast_days, m.timezone, s.last_ts, s.silent_until, s.issued_at,
                now() <= s.last_ts + m.step + m.max_gap AS within_limit
         FROM loadrepair.meters m JOIN loadrepair.meter_state s USING (meter_id)
-        WHERE (s.silent_until IS NOT NULL
-               OR now() BETWEEN s.last_ts + m.step + m.grace AND s.last_ts + m.step + m.max_gap)
-          AND NOT EXISTS (SELECT FROM loadrepair.changes c WHERE c.meter_id = m.meter_id))
+        WHERE s.silent_until IS NOT NULL
+           OR now() BETWEEN s.last_ts + m.step + m.grace AND s.last_ts + m.step + m.max_gap),
+    due AS (
+        SELECT meter_id, last_ts AS ts, 'daily' AS urgency, 'repair' AS job FROM silent
+        WHERE NOT within_limit OR silent_until IS NULL OR silent_until < now() - interval '1 hour'
+        UNION ALL
+        SELECT meter_id, now(), 'forecast', 'forecast' FROM silent
+        WHERE within_limit AND forecast_days > 0
+          AND greatest(issued_at, last_ts) < date_trunc('day', now(), timezone))
     INSERT INTO loadrepair.changes (meter_id, first_ts, last_ts, cause, priority, job)
-    SELECT meter_id, last_ts, last_ts, 'silence', loadrepair._priority('daily'), 'repair'
-    FROM silent
-    WHERE NOT within_limit OR silent_until IS NULL OR silent_until < now() - interval '1 hour'
-    UNION ALL
-    SELECT meter_id, now(), now(), 'silence', loadrepair._priority('forecast'), 'forecast'
-    FROM silent
-    WHERE within_limit AND forecast_days > 0 AND issued_at < date_trunc('day', now(), timezone)
-      AND last_ts < date_trunc('day', now(), timezone);
+    SELECT meter_id, ts, ts, 'silence', loadrepair._priority(urgency), job FROM due
+    WHERE NOT EXISTS (
+        SELECT FROM loadrepair.changes c
+        WHERE c.meter_id = due.meter_id AND c.job = due.job
+          AND (c.state = 'pending' OR c.cause = 'silence'));
 END;

@@ -23,7 +23,7 @@ BEGIN
         -- Slots start at local midnight: in India, hourly ones are at half past in UTC.
         NEW.grid_offset := make_interval(secs => mod(
             extract(epoch FROM timestamp '2020-01-01' AT TIME ZONE NEW.timezone),
-            nullif(extract(epoch FROM NEW.step), 0)));
+            greatest(extract(epoch FROM NEW.step), 1)));
     END IF;
     -- A step that a person set is no longer ours to revise.
     IF NEW.step <> OLD.step AND current_setting('loadrepair.inferring', true) IS DISTINCT FROM 'on'

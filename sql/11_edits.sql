@@ -32,7 +32,7 @@ BEGIN
     -- The new token voids what a worker is computing from the state before this edit.
     INSERT INTO loadrepair.meter_state AS s (meter_id) VALUES (meter)
     ON CONFLICT (meter_id) DO UPDATE
-    SET token = s.token + 1, leased_by = NULL, busy_until = '-infinity', attempts = 0;
+    SET token = s.token + 1, leased_by = NULL, busy_until = DEFAULT, attempts = 0;
 
     INSERT INTO loadrepair.runs (job, status, worker, finished_at, meters, rows_written)
     VALUES ('edit', 'done', loadrepair._actor(), now(), 1, 1) RETURNING run_id INTO run;

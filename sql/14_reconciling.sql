@@ -36,6 +36,12 @@ BEGIN
     SET discovered_key = key, discovered_at = CASE WHEN key IS NULL THEN now() ELSE discovered_at END
     WHERE source_id = source;
     RETURN key IS NULL;
+EXCEPTION WHEN undefined_column THEN
+    -- The source's view follows a rename, so its known meters can still be served.
+    UPDATE loadrepair.sources SET mode = 'poll', discovered_at = now(),
+        mode_reason = 'its meter column was renamed; attach it again to find new meters'
+    WHERE source_id = source;
+    RETURN true;
 END $$;
 
 CREATE OR REPLACE FUNCTION loadrepair._queue_new_meter(meter text, s loadrepair.sources)

@@ -226,22 +226,27 @@ END $$;
 COMMENT ON FUNCTION loadrepair.detach IS
     'Leave an attached table as it was. Its meters'' verdicts move to repair_history.';
 
-CREATE OR REPLACE FUNCTION loadrepair._forget_meters(meters text[]) RETURNS void
+CREATE OR REPLACE FUNCTION loadrepair._forget_meters(gone text[]) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     run bigint;
 BEGIN
     INSERT INTO loadrepair.runs (job, status, worker, finished_at, meters)
-    VALUES ('detach', 'done', loadrepair._actor(), now(), cardinality(meters))
+    VALUES ('detach', 'done', loadrepair._actor(), now(), cardinality(gone))
     RETURNING run_id INTO run;
-    DELETE FROM loadrepair.meter_state WHERE meter_id = ANY (meters);
-    WITH retired AS (DELETE FROM loadrepair.repairs WHERE meter_id = ANY (meters) RETURNING *)
+    DELETE FROM loadrepair.meter_state WHERE meter_id = ANY (gone);
+    WITH retired AS (DELETE FROM loadrepair.repairs WHERE meter_id = ANY (gone) RETURNING *)
     INSERT INTO loadrepair.repair_history
     SELECT meter_id, ts, value, raw_value, lower, upper, quality, reason, method, model_id, run_id,
            repaired_at, clock_timestamp(), run
     FROM retired;
-    DELETE FROM loadrepair.forecasts WHERE meter_id = ANY (meters);
-    DELETE FROM loadrepair.backtests WHERE meter_id = ANY (meters);
-    DELETE FROM loadrepair.changes WHERE meter_id = ANY (meters);
-    DELETE FROM loadrepair.meters WHERE meter_id = ANY (meters);
+    DELETE FROM loadrepair.forecasts WHERE meter_id = ANY (gone);
+    DELETE FROM loadrepair.backtests WHERE meter_id = ANY (gone);
+    DELETE FROM loadrepair.changes WHERE meter_id = ANY (gone);
+    DELETE FROM loadrepair.meters WHERE meter_id = ANY (gone);
 END $$;
+
+-- Tables that were dropped with CASCADE while they were attached.
+SELECT loadrepair.detach(relation) FROM (
+    SELECT DISTINCT relation FROM loadrepair.sources
+    WHERE to_regclass('loadrepair._source_' || source_id) IS NULL) dropped;

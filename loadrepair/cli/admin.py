@@ -41,11 +41,14 @@ def init(
         )
 
 
-def url(database_url: DatabaseUrl = None) -> None:
+def url(
+    demo: Annotated[bool, typer.Option("--demo", help="That of the demo's database.")] = False,
+    database_url: DatabaseUrl = None,
+) -> None:
     """Print the database's URL, leaving an embedded one running."""
     from loadrepair import services
 
-    print(services.keep_database(database_url))
+    print(services.keep_demo_database() if demo else services.keep_database(database_url))
 
 
 def stop() -> None:

@@ -84,7 +84,7 @@ def forecast(
     device: DeviceOption = Device.auto,
     database_url: DatabaseUrl = None,
 ) -> None:
-    """Forecast from the end of the readings, in the database or of a file."""
+    """Forecast the database's meters, or a file's."""
     from loadrepair import forecast as methods
     from loadrepair.engine import oneshot, tables
     from loadrepair.engine.cleaning import check_method

@@ -113,30 +113,34 @@ def train(
 ) -> None:
     """Train on measured readings, and put what wins in use."""
     from loadrepair.engine import learning
-    from loadrepair.model import Training
-    from loadrepair.pipeline import training
 
-    kinds = method or training.DEFAULT_KINDS
-    learning.check_request(kinds, minutes)
+    learning.check_request(method or (), minutes)
     with session(database_url, device) as current:
         # Faults must be known before they can be kept out of training.
         drain_with_bar(current, ("repair",))
-        with progress_bar("Training") as advance:
-            plan = Training(minutes, device.value, seed, progress=advance)
-            trained, skipped = training.train(current, plan, kinds)
+        train_with_bar(current, minutes, method, seed)
+
+
+def train_with_bar(
+    current: "Session", minutes: float, kinds: list[str] | None = None, seed: int = 0
+) -> bool:
+    """Says what became of each model. True if any went into use."""
+    from loadrepair.model import Training
+    from loadrepair.pipeline import training
+
+    with progress_bar("Training") as advance:
+        plan = Training(minutes, current.device, seed, progress=advance)
+        trained, skipped = training.train(current, plan, kinds or training.DEFAULT_KINDS)
     warn(skipped)
     for one in trained:
-        verdict = "in use" if one.in_use else "stored, but not in use: "
-        if not one.in_use:
-            verdict += (
-                "the model in use stays"
-                if one.model.wins
-                else "it did not beat the untrained methods"
-            )
+        model = one.model
+        rival = "the model in use stays" if model.wins else "the untrained methods did as well"
         print(
-            f"Model {one.model.model_id} ({one.model.kind}, {one.model.step / 60:g} minutes, "
-            f"{count(one.meters, 'meter')}) is {verdict}."
+            f"Model {model.model_id} ({model.kind}, on {count(one.meters, 'meter')} of "
+            f"{model.step / 60:g} minutes) is "
+            + ("in use." if one.in_use else f"stored, but not in use: {rival}.")
         )
+    return any(one.in_use for one in trained)
 
 
 def reprocess(

@@ -12,6 +12,7 @@ from loadrepair.pipeline.session import Session, Tally, log
 from loadrepair.storage import queue
 from loadrepair.storage.connection import scalar
 from loadrepair.storage.queue import Wanted
+from loadrepair.storage.schema import require_schema
 from loadrepair.storage.status import failed_meters
 
 PAUSE = 0.1
@@ -32,6 +33,7 @@ def drain(
     """
     connection, wanted = session.connection, replace(wanted, patient=False)
     deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
+    require_schema(connection)
     upkeep.catch_up(connection)
     began = scalar(connection, "SELECT now()")
     tally, total, counted = Tally(), 0, -1.0

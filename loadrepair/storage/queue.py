@@ -294,7 +294,7 @@ def _change_ids(leases: Sequence[Lease]) -> list[int]:
 def _release(connection: Connection, meters: list[str]) -> None:
     connection.execute(
         "UPDATE loadrepair.meter_state "
-        "SET leased_by = NULL, busy_until = '-infinity', attempts = 0, error = NULL "
+        "SET leased_by = NULL, busy_until = DEFAULT, attempts = 0, error = NULL "
         "WHERE meter_id = ANY (%s)",
         [meters],
     )

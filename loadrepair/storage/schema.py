@@ -51,6 +51,11 @@ def require_schema(connection: Connection) -> None:
 
 def is_current(connection: Connection) -> bool:
     """Whether `init` would leave tables, views and functions as they are."""
-    return installed_revision(connection) == revisions()[-1] and sql_digest() == scalar(
-        connection, "SELECT sql_digest FROM loadrepair.settings"
-    )
+    # Dropping an attached table with CASCADE takes the views along.
+    query = """
+        SELECT sql_digest FROM loadrepair.settings
+        WHERE to_regclass('loadrepair.raw_readings') IS NOT NULL
+          AND to_regclass('loadrepair.raw_register_reads') IS NOT NULL
+    """
+    is_latest = installed_revision(connection) == revisions()[-1]
+    return is_latest and scalar(connection, query) == sql_digest()

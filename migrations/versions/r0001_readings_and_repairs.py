@@ -137,7 +137,7 @@ CREATE TABLE loadrepair.meter_state (
     meter_id text PRIMARY KEY,
     token bigint NOT NULL DEFAULT 0,
     leased_by text,
-    busy_until timestamptz NOT NULL DEFAULT '-infinity',
+    busy_until timestamptz NOT NULL DEFAULT 'epoch',
     attempts integer NOT NULL DEFAULT 0,
     error text,
     first_ts timestamptz,

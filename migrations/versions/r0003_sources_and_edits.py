@@ -50,7 +50,7 @@ CREATE TABLE loadrepair.source_meters (
     text_key text,
     integer_key bigint,
     uuid_key uuid,
-    polled_at timestamptz NOT NULL DEFAULT '-infinity',
+    polled_at timestamptz NOT NULL DEFAULT 'epoch',
     reconciled_at timestamptz NOT NULL DEFAULT now(),
     PRIMARY KEY (meter_id, source_id)
 );
