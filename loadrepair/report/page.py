@@ -134,7 +134,8 @@ def percent(share: float) -> str:
 
 def duration(seconds: float) -> str:
     """In its two largest units."""
-    parts, rest = [], int(seconds)
+    parts: list[tuple[int, str]] = []
+    rest = int(seconds)
     for unit, size in (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1)):
         amount, rest = divmod(rest, size)
         if amount or parts:

@@ -4,6 +4,7 @@ import io
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
+from functools import partial
 
 import matplotlib.style
 import numpy as np
@@ -69,10 +70,12 @@ def heat_maps(detail: Detail) -> bytes:
         for left, title, values in ((0.8, "Before", detail.raw), (5.65, "After", clean.value)):
             axes = _axes(figure, left, 4.6, tall)
             axes.set_title(title, fontweight="bold")
-            cells = {"extent": (0, 24, calendar.days, 0), "aspect": "auto", "interpolation": "none"}
-            image = axes.imshow(calendar.arrange(values), LOAD, scale, **cells)
+            paint = partial(
+                axes.imshow, extent=(0, 24, calendar.days, 0), aspect="auto", interpolation="none"
+            )
+            image = paint(calendar.arrange(values), LOAD, scale)
             holes = calendar.arrange(np.isnan(values)) == 1
-            axes.imshow(np.where(holes, 1, np.nan), ListedColormap([ORANGE]), **cells)
+            paint(np.where(holes, 1, np.nan), ListedColormap([ORANGE]))
             _outline(axes, calendar.arrange(doubted) == 1)
             _label_days(axes, calendar, named=title == "Before")
         bar = figure.colorbar(image, _axes(figure, 10.38, 0.1, tall))
