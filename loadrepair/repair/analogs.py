@@ -9,10 +9,11 @@ import numpy as np
 from loadrepair.repair.process import Process
 from loadrepair.series import Floats, Ints, runs
 
-P = dict(K=12, lam=4.0, ctx=3, sh=1, reach=200, pw=1.0, mid=1.0, bw=1.0, maxd=1)
+P = dict(K=12, js=1.0, lam=0.5, ctx=3, sh=2, reach=200, pw=1.5, mid=1.0, bw=2.5, maxd=1)
 # Days searched either side of a gap: the more gaps a series has for its length, the fewer.
 FEWEST_DAYS, MOST_DAYS = 14, 200
-CELLS_AT_ONCE = 200_000
+LONGEST_GAP = 288  # Slots.
+CELLS_AT_ONCE = 100_000
 
 
 def correction(process: Process) -> Floats:
@@ -28,8 +29,9 @@ def correction(process: Process) -> Floats:
     reach = int(np.clip(len(frame) / len(starts), FEWEST_DAYS, P["reach"]))
     rows = len(frame) // frame.per_day
     days = np.arange(min(2 * reach + 1, rows))
-    nudges = np.arange(-P["sh"], P["sh"] + 1)
-    for length in np.unique(lengths[lengths <= P["maxd"] * frame.per_day]).tolist():
+    for length in np.unique(lengths[lengths <= min(frame.per_day, LONGEST_GAP)]).tolist():
+        spare = P["sh"] if length < 24 else 1
+        nudges = np.arange(-spare, spare + 1)
         alike = starts[lengths == length]
         at_once = max(1, CELLS_AT_ONCE // (len(days) * len(nudges) * (2 * length + 6)))
         for at in range(0, len(alike), at_once):
@@ -65,4 +67,9 @@ def _expected_errors(process: Process, gaps: Ints, others: Ints) -> Floats:
     rank = min(P["K"], distance.shape[1] - 1)
     width = np.partition(distance, rank)[:, rank : rank + 1]
     weights = np.exp(-P["bw"] * distance / (width + 1e-30)) * usable
-    return (weights[:, None] @ errors)[:, 0] / (weights.sum(1, keepdims=True) + P["lam"])
+    weights = (weights / (weights.sum(1, keepdims=True) + P["lam"]))[:, None]
+    mean = (weights @ errors)[:, 0]
+    # Believe the mean as far as it exceeds what errors of random sign would give.
+    found = np.einsum("gl,gl->g", mean, mean)[:, None]
+    chance = weights[:, 0] ** 2 * np.einsum("gol,gol->go", errors, errors)
+    return mean * found / (found + P["js"] * chance.sum(1, keepdims=True) + 1e-30)

@@ -36,7 +36,7 @@ class Bands:
         slots = frame.wanted[trial.members]
         if not len(trial.cells):
             # With nothing to test on, all that is known is the size of the readings.
-            reach = np.full(len(slots), np.nanmax(np.abs(frame.series.values)) / frame.unit)
+            reach = np.full(len(slots), max(-frame.low, frame.high) / frame.unit)
             return reach, reach
 
         tested = self._scale(trial, trial.cells, trial.cells[:, :1], trial.cells[:, -1:] + 1)
@@ -64,7 +64,7 @@ class Bands:
         within_day = np.minimum(trial.gap_lengths, frame.per_day) / min(length, frame.per_day)
         scale *= within_day ** P["grow"] * (trial.gap_lengths / length) ** P["far"]
         # Quantiles of a few stretches, and habits fitted to a few days, are both too confident.
-        days = frame.known.sum() / frame.per_day
+        days = frame.known_days
         scale *= 1 + P["small"] / trial.independent + P["hist"] / max(days, 1)
         rank = max(int(TAIL * (len(misses) + 1) - 0.5), 0)
         return scale * max(-misses[rank], 0), scale * max(misses[-1 - rank], 0)

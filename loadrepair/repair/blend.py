@@ -62,9 +62,8 @@ def blend(frame: Frame, methods: Mapping[str, Method], fixed: bool = False) -> E
 
     If `fixed` they are only scored.
     """
-    low, high = np.nanmin(frame.series.values), np.nanmax(frame.series.values)
-    low, high = low / frame.unit, high / frame.unit
-    choices = [_choose(frame, methods, trial, (low, high), fixed) for trial in plan_trials(frame)]
+    low, high = frame.low / frame.unit, frame.high / frame.unit
+    choices = [_choose(frame, methods, trial, fixed) for trial in plan_trials(frame)]
     value = np.zeros(len(frame.wanted))
     for name, method in methods.items():
         if used := [choice for choice in choices if choice.weights.get(name)]:
@@ -95,22 +94,16 @@ def challenger_weight(
     return 0.0 if weight < P["least"] else 1.0 if weight > 1 - P["least"] else float(weight)
 
 
-def _choose(
-    frame: Frame,
-    methods: Mapping[str, Method],
-    trial: Trial,
-    limits: tuple[float, float],
-    fixed: bool,
-) -> Choice:
+def _choose(frame: Frame, methods: Mapping[str, Method], trial: Trial, fixed: bool) -> Choice:
     holder = next(iter(methods))
     choice = Choice(trial, {holder: 1.0}, {}, np.zeros(trial.cells.shape))
     if not len(trial.cells):
         return choice
     truth = frame.values[trial.cells]
-    low, high = limits[0] - truth, limits[1] - truth
+    low, high = frame.low / frame.unit - truth, frame.high / frame.unit - truth
     for name, method in methods.items():
-        errors = np.where(trial.scored, method.errors(trial).clip(low, high), 0)
-        choice.rmse[name] = float(np.sqrt(np.vdot(errors, errors) / trial.scored.sum()))
+        errors = np.where(trial.scored, np.minimum(np.maximum(method.errors(trial), low), high), 0)
+        choice.rmse[name] = trial.rmse(errors)
         if name == holder:
             choice.errors = errors
             continue

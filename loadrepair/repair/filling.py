@@ -1,5 +1,6 @@
 """Fills a batch of jobs: estimates, bands, and an account of what was used."""
 
+import sys
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -71,8 +72,7 @@ def _report(estimate: Estimate, outcome: Outcome) -> Fill:
             scores[length, name] = Score(name, length, rmse * frame.unit, choice.weights[name])
     _name_fallbacks(estimate, method)
 
-    readings, most = frame.series.values, np.finfo(np.float64).max / max(frame.unit, 1) * 0.99
-    low, high = np.nanmin(readings), np.nanmax(readings)
+    low, high, most = frame.low, frame.high, 0.99 * sys.float_info.max / max(frame.unit, 1)
     lower = (value - below).clip(0 if low >= 0 else -most, most) * frame.unit
     upper = (value + above).clip(-most, 0 if low < 0 and high <= 0 else most) * frame.unit
     value = (value.clip(-1, 1) * frame.unit).clip(low, high)
@@ -102,4 +102,4 @@ def _name_fallbacks(estimate: Estimate, method: np.ndarray) -> None:
         if isinstance(source, Smoother) and source.peers:
             method[(method == name) & (source.support[cells] == 0)] = "smoother"
         elif isinstance(source, LikeDay) and (named := method == name).any():
-            method[named & np.isnan(source.mean(cells))] = "linear"
+            method[named & np.isnan(source.means()[cells])] = "linear"

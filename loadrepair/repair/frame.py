@@ -1,13 +1,15 @@
 """One meter laid out by the wall clock, on a ring of whole weeks."""
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.fft import next_fast_len
 
-from loadrepair.clock import clock
+from loadrepair.clock import Clock, clock
 from loadrepair.series import Floats, Ints, Mask, Series, cover, runs
 
+SUNDAY = 6
 # The last reading and the first are at least this far apart on the ring.
 SEAM_DAYS = 3
 # A longer hole that nobody wants filled is not solved for, and loses its whole weeks.
@@ -18,17 +20,18 @@ IDLE_DAYS = 3
 class Frame:
     """Every day has `per_day` cells, so habits line up across a change of the clocks.
 
-    Cells are `known`, `unknown` or idle. The idle ones, among them the seam that closes the ring,
+    Cells are known, unknown or idle. The idle ones, among them the seam that closes the ring,
     only ever get a rough value.
     """
 
     series: Series
     wanted: Ints  # Slots.
-    cells: Ints  # The cell of each slot. Two slots share one in the hour that repeats.
-    unit: float  # Readings are divided by it, so that no square overflows.
+    low: float  # The least and the greatest reading, in the meter's unit.
+    high: float
+    unit: float  # `values` are readings divided by this, so that no square overflows.
     values: Floats
     known: Mask
-    unknown: Ints  # Cells.
+    cells: Ints  # The cell of each slot. Two slots share one in the hour that repeats.
     active: Mask  # Known or unknown.
     day: Ints  # The local day of each row of `by_day`, counted from 1970-01-01.
     holiday: Mask  # By row.
@@ -36,50 +39,36 @@ class Frame:
     @classmethod
     def of(cls, series: Series, wanted: Mask) -> "Frame":
         """The series must have a reading."""
-        local, per_day = clock(series), series.per_day
         missing = np.isnan(series.values)
         starts, stops = runs(missing & ~wanted)
-        idle = (stops - starts > IDLE_DAYS * per_day) | (starts == 0) | (stops == len(series))
-        used = ~cover(len(series), starts[idle], stops[idle]) if idle.any() else slice(None)
-
-        first = int(local.day.min())
-        day = local.day - first
-        busy = np.flatnonzero(np.bincount(day[used]))
-        skipped = np.diff(busy, prepend=busy[0])
-        rows = np.cumsum(np.where(skipped > 7, (skipped - 2) % 7 + 2, skipped))
-        days = 7 * next_fast_len(-(-(int(rows[-1]) + 1 + SEAM_DAYS) // 7))
-        before = np.searchsorted(rows, np.arange(days), side="right") - 1
-        calendar = first + busy[before] + np.arange(days) - rows[before]
-        row = np.full(day.max() + 1, days - 1)  # Slots of idle days all fall in the seam.
-        row[busy] = rows
-        row = row[day]
-        cells = row * per_day + local.slot
-
-        unit = float(np.nanmax(np.abs(series.values))) or 1.0
-        values = np.full(days * per_day, np.nan)
+        idle = (
+            (stops - starts > IDLE_DAYS * series.per_day) | (starts == 0) | (stops == len(series))
+        )
+        holes = tuple(starts[idle].tolist()), tuple(stops[idle].tolist())
+        cells, active, day, holiday = _layout(clock(series), series.per_day, *holes)
+        low, high = float(np.fmin.reduce(series.values)), float(np.fmax.reduce(series.values))
+        unit = max(-low, high) or 1.0
+        values = np.full(len(active), np.nan)
         values[cells] = series.values / unit
         values[cells[missing]] = np.nan
-        known = ~np.isnan(values)
-        active = np.zeros(len(values), np.bool_)
-        active[cells[used]] = True
-        holiday = np.zeros(days, np.bool_)
-        holiday[row[local.holiday]] = True
-        holiday[-1] = False
-        if (np.diff(cells) > 1).any():
-            # The hour that the clocks skip is bridged like any short gap.
-            starts, stops = runs(~active)
-            short = (stops - starts <= per_day // 12) & (starts > 0)
-            active |= cover(len(active), starts[short], stops[short])
-        unknown = np.flatnonzero(active & ~known)
-        slots = np.flatnonzero(wanted)
-        return cls(series, slots, cells, unit, values, known, unknown, active, calendar, holiday)
+        slots, known = np.flatnonzero(wanted), ~np.isnan(values)
+        return cls(series, slots, low, high, unit, values, known, cells, active, day, holiday)
 
     def __len__(self) -> int:
         return len(self.values)
 
-    @property
+    @cached_property
     def per_day(self) -> int:
         return self.series.per_day
+
+    @cached_property
+    def unknown(self) -> Ints:
+        """The cells to solve for."""
+        return np.flatnonzero(self.active & ~self.known)
+
+    @cached_property
+    def known_days(self) -> float:
+        return np.count_nonzero(self.known) / self.per_day
 
     @property
     def weekday(self) -> Ints:
@@ -91,7 +80,9 @@ class Frame:
 
     def matches(self, other: "Frame") -> bool:
         """Whether each cell stands for the same moment in both."""
-        return self.series.start == other.series.start and np.array_equal(self.cells, other.cells)
+        if self.series.start != other.series.start or len(self) != len(other):
+            return False
+        return self.cells is other.cells or np.array_equal(self.cells, other.cells)
 
     def adopt(self, other: "Frame", values: np.ndarray) -> np.ndarray:
         """`values` by cell of another frame whose slots line up, moved here; NaN where it ends."""
@@ -103,3 +94,32 @@ class Frame:
         if low < high:
             moved[self.cells[low - first : high - first]] = values[other.cells[low:high]]
         return moved
+
+
+@lru_cache(maxsize=4)
+def _layout(
+    local: Clock, per_day: int, idle_starts: tuple[int, ...], idle_stops: tuple[int, ...]
+) -> tuple[Ints, Mask, Ints, Mask]:
+    """A frame's `cells`, `active`, `day` and `holiday`. Meters of one window share them."""
+    used = ~cover(len(local.day), np.array(idle_starts, np.int64), np.array(idle_stops, np.int64))
+    first = int(local.day.min())
+    day = local.day - first
+    busy = np.flatnonzero(np.bincount(day[used]))
+    skipped = np.diff(busy, prepend=busy[0])
+    rows = np.cumsum(np.where(skipped > 8, (skipped - 2) % 7 + 2, skipped))
+    days = 7 * next_fast_len(-(-(int(rows[-1]) + 1 + SEAM_DAYS) // 7))
+    before = np.searchsorted(rows, np.arange(days), side="right") - 1
+    calendar = first + busy[before] + np.arange(days) - rows[before]
+
+    row = np.full(day.max() + 1, days - 1)  # The slots of idle days all fall in the seam.
+    row[busy] = rows
+    cells = row[day] * per_day + local.slot
+    holiday = np.zeros(days, np.bool_)
+    holiday[row[day[local.holiday & used]]] = True
+
+    active = np.zeros(days * per_day, np.bool_)
+    active[cells[used]] = True
+    # The hour that the clocks skip is bridged like any short gap.
+    starts, stops = runs(~active)
+    short = (stops - starts <= per_day // 12) & (starts > 0)
+    return cells, active | cover(len(active), starts[short], stops[short]), calendar, holiday

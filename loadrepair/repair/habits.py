@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from loadrepair.repair.frame import Frame
+from loadrepair.repair.frame import SUNDAY, Frame
 from loadrepair.series import Floats, Mask
 
 YEAR = 365.2425
 # Until a meter's own holidays say otherwise, one is taken to be this much like a Sunday.
 HOLIDAY_SHARE = 0.7
-SUNDAY = 6
+BELL = np.array([1.0, 4, 6, 4, 1])
 
 
 def usual_week(frame: Frame, values: Floats, known: Mask) -> Floats:
@@ -52,9 +52,9 @@ def day_off(frame: Frame, week: Floats, days: Mask) -> Floats:
 
 def calendar_signals(frame: Frame, filled: Floats, week: Floats) -> list[Floats]:
     """Signals that may explain a day's departure from the usual week."""
-    holiday, weekday = frame.holiday, frame.weekday
     signals = []
-    if holiday.any():
+    if frame.holiday.any():
+        holiday, weekday = frame.holiday, frame.weekday
         bridge = np.roll(holiday, -1) & (weekday == 0) | np.roll(holiday, 1) & (weekday == 4)
         signals += [day_off(frame, week, days) for days in (holiday, bridge & ~holiday)]
         signals.append(np.repeat(holiday.astype(np.float64), frame.per_day))
@@ -80,6 +80,5 @@ def _other_years(frame: Frame, anomaly: Floats, shifts: Floats) -> Floats:
 
 def daily_spread(size: Floats) -> Floats:
     """A size for each slot of the day, smoothed, relative to its mean and kept above zero."""
-    ring = np.concatenate([size[-2:], size, size[:2]])
-    smoothed = np.convolve(ring, np.array([1, 4, 6, 4, 1]) / 16, "valid") + 1e-30
-    return smoothed / smoothed.mean() + 0.05
+    smoothed = np.convolve(np.concatenate([size[-2:], size, size[:2]]), BELL, "valid") + 1e-30
+    return smoothed * (len(size) / smoothed.sum()) + 0.05

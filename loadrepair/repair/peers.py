@@ -13,7 +13,7 @@ MOST_PEERS = 8
 BLOCK_HOURS = (1, 4, 16)
 TILE_DAYS = 16
 # A correlation counts by how far its chi-squared statistic exceeds this, which chance seldom does.
-P = dict(chance=12.0, least=0.004, clip=4.0)
+P = dict(chance=15.0, least=0.004, clip=4.0)
 
 
 def choose_peers(drafts: Sequence[Draft]) -> list[list[int]]:

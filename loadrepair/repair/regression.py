@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.fft import irfft, rfft
+from scipy.fft import irfft
 
 from loadrepair.repair.frame import Frame
-from loadrepair.repair.process import Waves
+from loadrepair.repair.whitener import Waves
 from loadrepair.series import Floats
 
 # Cycles per day at which the weights may change: weather, the day's shape, hours, the rest.
 BAND_EDGES = (0.7, 3.5, 12.0)
-P = dict(temper=1.5, opt=1.0)
+P = dict(temper=2.0, opt=1.0, it=2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Regression:
         )
 
 
-def regress(frame: Frame, values: Floats, signals: Waves, whiten: Waves) -> Regression:
+def regress(frame: Frame, waves: Waves, signals: Waves, whiten: Waves) -> Regression:
     """Generalised least squares in each band, with weak weights shrunk to nothing.
 
     `signals` has one Fourier transform per row, and `whiten` decorrelates what they leave.
@@ -38,30 +38,30 @@ def regress(frame: Frame, values: Floats, signals: Waves, whiten: Waves) -> Regr
     days = len(frame) // frame.per_day
     inner = (int(edge * days) for edge in BAND_EDGES if edge < frame.per_day / 2)
     bands = [slice(*pair) for pair in pairwise((1, *inner, len(whiten)))]
-    stacked = np.vstack([signals, rfft(values)]) * whiten
+    stacked = np.vstack([signals, waves]) * whiten
     parts = [stacked[:, band].view(np.float64) for band in bands]
     moments = np.array([part @ part.T for part in parts])
     size = np.sqrt(np.einsum("bkk->bk", moments)) + 1e-100
     moments /= size[:, :, None] * size[:, None, :]
     gram, cross = moments[:, :-1, :-1], moments[:, :-1, -1:]
-    count = np.array([part.shape[1] for part in parts]) * frame.known.mean()
+    count = np.array([part.shape[1] for part in parts]) * (frame.known_days / days)
     identity = np.eye(len(signals))
 
     weights = np.linalg.solve(gram + identity * (3 / count)[:, None, None], cross)[..., 0]
-    for _ in range(3):
+    for _ in range(P["it"]):
         left = np.maximum(1 - (weights * cross[..., 0]).sum(1), 1e-9)
         noise = (P["temper"] * left / count)[:, None]
         # A weight's prior is learnt from itself, its signal's other bands and its band's others.
         evidence = weights**2 / noise
-        prior = (evidence + evidence.mean(0) + evidence.mean(1, keepdims=True)) / 3
-        inverse = np.linalg.inv(gram + identity / np.clip(prior, 1e-3, 1e9)[:, None])
+        prior = evidence + evidence.sum(0) / len(bands) + evidence.sum(1)[:, None] / len(signals)
+        inverse = np.linalg.inv(gram + identity * (1 / (prior / 3 + 1e-3) + 1e-9)[:, None])
         weights = (inverse @ cross)[..., 0]
 
-    waves = np.zeros_like(whiten)
+    explained = np.zeros_like(whiten)
     for band, weight in zip(bands, weights * size[:, -1:] / size[:, :-1], strict=True):
-        waves[band] = weight @ signals[:, band]
+        explained[band] = weight @ signals[:, band]
     return Regression(
-        irfft(waves, len(frame)),
+        irfft(explained, len(frame)),
         float(1 - left.mean()),
         (weights**2).sum(0),
         np.einsum("bij,bji->b", inverse, gram) / count,

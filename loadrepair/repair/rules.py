@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loadrepair.repair.frame import Frame
+from loadrepair.repair.frame import SUNDAY, Frame
 from loadrepair.repair.stretches import Trial
-from loadrepair.series import Floats, Ints, run_lengths
+from loadrepair.series import Floats, run_lengths
 
 LIKE_DAYS, LIKE_WEEKS = 3, 6
 LINE_SECONDS = 7200
-SUNDAY = 6
 
 
 @dataclass(frozen=True)
@@ -32,43 +31,45 @@ class Linear:
         return before + (after - before) * along - values[cells]
 
 
-@dataclass(frozen=True)
 class LikeDay:
     """The mean of the same clock time on the three nearest like days, or failing that a line.
 
     Like days are the same weekday, holidays apart. Those of a holiday are Sundays.
     """
 
-    frame: Frame
+    def __init__(self, frame: Frame) -> None:
+        self.frame = frame
+        self._means: dict[tuple[int, bool], Floats] = {}
 
     def values(self) -> Floats:
-        mean = self.mean(self.frame.cells[self.frame.wanted])
+        mean = self.means()[self.frame.cells[self.frame.wanted]]
         return np.where(np.isnan(mean), Linear(self.frame).values(), mean)
 
     def errors(self, trial: Trial) -> Floats:
-        first = trial.cells[:, :1]
-        stop = first + (len(self.frame) if trial.open_ended else trial.length)
-        errors = self.mean(trial.cells, first, stop) - self.frame.values[trial.cells]
+        means = self.means(trial.length // (7 * self.frame.per_day), trial.open_ended)
+        errors = (means - self.frame.values)[trial.cells]
         return np.where(np.isnan(errors), Linear(self.frame).errors(trial), errors)
 
-    def mean(self, cells: Ints, first: Ints | int = 0, stop: Ints | int = 0) -> Floats:
-        """NaN where no like day is measured. The cells from `first` up to `stop` are hidden."""
-        frame, week = self.frame, 7 * self.frame.per_day
-        ordinary = np.where(frame.holiday[:, None], np.nan, frame.by_day(frame.values)).ravel()
-        to_sunday = (frame.holiday * (SUNDAY - frame.weekday) * frame.per_day)[
-            cells // frame.per_day
-        ]
-        behind = cells + to_sunday - week
-        ahead = cells + np.where(to_sunday > 0, to_sunday, week)
-        total, count = np.zeros(cells.shape), np.zeros(cells.shape)
-        for weeks in range(min(LIKE_WEEKS, len(frame) // week)):
-            for like in (behind - weeks * week, ahead + weeks * week):
-                # The ring's last cell is in the seam, so it stands for everything outside.
-                value = ordinary[np.where((like >= 0) & (like < len(frame)), like, -1)]
-                use = ~np.isnan(value) & (count < LIKE_DAYS) & ((like < first) | (like >= stop))
-                total += np.where(use, value, 0)
+    def means(self, hidden_weeks: int = 0, past_only: bool = False) -> Floats:
+        """By cell; NaN where no like day is measured."""
+        if (hidden_weeks, past_only) in self._means:
+            return self._means[hidden_weeks, past_only]
+        frame = self.frame
+        ordinary = frame.by_day(frame.known) & ~frame.holiday[:, None]
+        readings = np.where(ordinary, frame.by_day(frame.values), 0)
+        rows = np.arange(len(readings))
+        to_sunday = frame.holiday * (SUNDAY - frame.weekday)
+        behind, ahead = rows + to_sunday - 7, rows + np.where(to_sunday, to_sunday, 7)
+        total, count = np.zeros(readings.shape), np.zeros(readings.shape, np.int8)
+        for away in range(7 * hidden_weeks, min(7 * LIKE_WEEKS, len(rows)), 7):
+            for like in (behind - away,) if past_only else (behind - away, ahead + away):
+                # The ring's last day is in the seam, so it stands for every day outside.
+                like = np.where((like >= 0) & (like < len(rows)), like, -1)
+                use = ordinary[like] & (count < LIKE_DAYS)
+                total += readings[like] * use
                 count += use
-        return np.where(count > 0, total / np.maximum(count, 1), np.nan)
+        means = (total / np.where(count, count, np.nan)).ravel()
+        return self._means.setdefault((hidden_weeks, past_only), means)
 
 
 @dataclass(frozen=True)

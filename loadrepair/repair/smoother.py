@@ -1,6 +1,7 @@
 """The seasonal smoother: a Gaussian process, helped by the calendar and by other meters."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,12 +17,46 @@ from loadrepair.repair.habits import (
     roughly_filled,
     usual_week,
 )
-from loadrepair.repair.process import Process, Waves
+from loadrepair.repair.process import Process
 from loadrepair.repair.regression import Regression, regress
 from loadrepair.repair.stretches import Trial
+from loadrepair.repair.whitener import Waves
 from loadrepair.series import Floats
 
-P = dict(pw=0.35, fl=0.05, analog=1, cal=1, again=0.5)
+P = dict(pw=0.25, again=0.5, refit=0.15, light=0.5)
+
+
+@dataclass(eq=False)
+class Smoother:
+    """A meter's values are `process.filled * spread + offset`, cell by cell."""
+
+    process: Process
+    spread: Floats
+    offset: Floats
+    regression: Regression | None = None
+    peers: Sequence[Frame] = ()
+
+    def values(self) -> Floats:
+        frame = self.process.frame
+        cells = frame.cells[frame.wanted]
+        evened = self.process.filled[cells] + correction(self.process)[cells]
+        return evened * self.spread[cells] + self.offset[cells]
+
+    def errors(self, trial: Trial) -> Floats:
+        errors = self.process.errors(trial.cells, trial.open_ended) * self.spread[trial.cells]
+        if self.regression:
+            errors *= self.regression.optimism(trial.length / self.process.frame.per_day)
+        return errors
+
+    @cached_property
+    def support(self) -> Floats:
+        """By cell, the share of the peers' help that rests on readings rather than estimates."""
+        frame = self.process.frame
+        if not self.regression or not self.peers:
+            return np.zeros(len(frame))
+        importance = self.regression.importance[: len(self.peers)] + 1e-12
+        known = np.array([frame.adopt(peer, peer.known) for peer in self.peers]) == 1
+        return importance / importance.sum() @ known
 
 
 class Draft:
@@ -30,75 +65,53 @@ class Draft:
     def __init__(self, frame: Frame) -> None:
         self.frame = frame
         values, known = frame.values, frame.known
-        self.holidays: Floats | float = 0.0
-        self.week = usual_week(frame, values, known)
+        holidays = np.zeros(len(frame))
+        self._week = usual_week(frame, values, known)
         if frame.holiday.any():
-            self.holidays = HOLIDAY_SHARE * day_off(frame, self.week, frame.holiday)
-            values = values - self.holidays
-            self.week = usual_week(frame, values, known)
-        self.process = Process(frame, roughly_filled(values, known, self.week))
+            holidays = HOLIDAY_SHARE * day_off(frame, self._week, frame.holiday)
+            values = values - holidays
+            self._week = usual_week(frame, values, known)
+        self.process = Process(frame, roughly_filled(values, known, self._week))
+        self.smoother = Smoother(self.process, np.ones(len(frame)), holidays)
 
-    @cached_property
-    def waves(self) -> Waves:
-        return rfft(self.process.filled)
+    def refine(self, peers: Sequence["Draft"] = ()) -> Smoother:
+        """The second pass: take out what other signals explain, and even out the day's variance."""
+        frame, process, offset = self.frame, self.process, self.smoother.offset
+        signals = [peer._waves_on(frame) for peer in peers]
+        signals += [rfft(signal) for signal in calendar_signals(frame, process.filled, self._week)]
+        rest, regression = process.filled, None
+        if signals:
+            regression = regress(frame, process.waves, np.array(signals), process.whitener.response)
+            if regression.share > P["again"]:
+                # The draft's own guesses blur a close relation, so fit it again to better ones.
+                process = Process(frame, rest - regression.explained)
+                rest = process.filled + regression.explained
+                regression = regress(
+                    frame, rfft(rest), np.array(signals), process.whitener.response
+                )
+            rest, offset = rest - regression.explained, offset + regression.explained
 
-    def waves_on(self, other: Frame) -> Waves:
-        """`waves` on the frame of a meter whose slots line up with this one's."""
+        spread = self.smoother.spread
+        if len(frame.wanted) >= P["light"] * frame.per_day:
+            days = frame.by_day(rest)
+            profile = days.mean(0)
+            hourly = daily_spread(days.var(0)) ** P["pw"]
+            process = Process(frame, ((days - profile) / hourly + profile).ravel())
+            spread = np.tile(hourly, len(days))
+            offset = offset + np.tile(profile * (1 - hourly), len(days))
+        elif regression:
+            # With little to fill, a new spectrum is worth its time only if much has changed.
+            process = Process(
+                frame, rest, None if regression.share > P["refit"] else process.whitener
+            )
+        return Smoother(process, spread, offset, regression, [peer.frame for peer in peers])
+
+    def _waves_on(self, other: Frame) -> Waves:
+        """This meter's values on the frame of another whose slots line up with its own."""
         if self.frame.matches(other):
-            return self.waves
+            return self.process.waves
         values = other.adopt(self.frame, np.where(self.frame.active, self.process.filled, np.nan))
         known = ~np.isnan(values) & other.active
         if not known.any():
             return np.zeros(len(other) // 2 + 1, np.complex128)
         return rfft(roughly_filled(values, known, usual_week(other, values, known)))
-
-
-class Smoother:
-    """The second pass: takes out what other signals explain, and evens out the day's variance."""
-
-    def __init__(self, draft: Draft, peers: Sequence[Draft] = ()) -> None:
-        self.frame = frame = draft.frame
-        self.peers = [peer.frame for peer in peers]
-        process, filled = draft.process, draft.process.filled
-        signals = [peer.waves_on(frame) for peer in peers]
-        if P["cal"]:
-            signals += [rfft(signal) for signal in calendar_signals(frame, filled, draft.week)]
-        self.regression: Regression | None = None
-        explained: Floats | float = 0.0
-        if signals:
-            self.regression = regress(frame, filled, np.array(signals), process.whiten)
-            if self.regression.share > P["again"]:
-                # The draft's own guesses blur a close relation, so fit it again to better ones.
-                process = Process(frame, filled - self.regression.explained)
-                filled = process.filled + self.regression.explained
-                self.regression = regress(frame, filled, np.array(signals), process.whiten)
-            explained = self.regression.explained
-        days = frame.by_day(filled - explained)
-        profile = days.mean(0)
-        self._spread = daily_spread(np.mean((days - profile) ** 2, 0)) ** P["pw"]
-        self._process = Process(frame, ((days - profile) / self._spread + profile).ravel())
-        self._offset = np.tile(profile * (1 - self._spread), len(days)) + explained + draft.holidays
-
-    def values(self) -> Floats:
-        cells = self.frame.cells[self.frame.wanted]
-        evened = self._process.filled[cells]
-        if P["analog"]:
-            evened += correction(self._process)[cells]
-        return evened * self._spread[cells % self.frame.per_day] + self._offset[cells]
-
-    def errors(self, trial: Trial) -> Floats:
-        errors = self._process.errors(trial.cells, trial.open_ended)
-        errors *= self._spread[trial.cells % self.frame.per_day]
-        if self.regression:
-            errors *= self.regression.optimism(trial.length / self.frame.per_day)
-        return errors
-
-    @cached_property
-    def support(self) -> Floats:
-        """By cell, the share of the peers' help that rests on readings rather than estimates."""
-        support = np.zeros(len(self.frame))
-        if self.regression and self.peers:
-            importance = self.regression.importance[: len(self.peers)] + 1e-12
-            for peer, share in zip(self.peers, importance / importance.sum(), strict=True):
-                support += share * (self.frame.adopt(peer, peer.known) == 1)
-        return support

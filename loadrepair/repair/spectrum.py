@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from loadrepair.series import Floats, Ints
 
-P = dict(rounds=4, fk=22, ck=6, fs=2.0, cs=2.0, cr=0.3)
+P = dict(cap=2.0, res=100, rounds=2, fk=26, ck=5, fs=8.0, cs=2.0, cr=0.3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +35,14 @@ def fit_spectrum(power: Floats, days: int, per_day: int) -> tuple[Floats, Floats
     mean += 1e-9 * mean.mean() + 1e-30
     logs = np.log(mean)
     theta = basis.inverse @ ((count * logs + 0.55) @ terms)
+    fitted = terms @ theta
+    # Fisher scoring. The cap keeps one sharp peak from throwing a step too far.
     for _ in range(P["rounds"]):
-        excess = np.exp(logs - theta @ terms.T) - 1
-        step = basis.inverse @ ((count * excess) @ terms - basis.penalty @ theta)
-        theta += step / max(1.0, np.abs(terms @ step).max())
+        excess = np.expm1(np.minimum(logs - fitted, P["cap"]))
+        theta += basis.inverse @ ((count * excess) @ terms - basis.penalty @ theta)
+        fitted = terms @ theta
     floor = terms[:, : basis.floor_terms] @ theta[: basis.floor_terms]
-    return (terms @ theta)[basis.group], floor[basis.group]
+    return fitted[basis.group], floor[basis.group]
 
 
 @lru_cache(maxsize=32)
@@ -62,9 +64,8 @@ def _basis(days: int, per_day: int) -> _Basis:
         from_day == 0,
         _comb(from_week / weeks, 0.6) * (weeks > 2),
         (from_week == 0) * (from_day > 0) * (weeks > 2),
-        (from_week == 0) * (from_day == weeks) * (weeks > 2),
     ]
-    key = np.round(warped * 80).astype(np.int64) * 2 + hourly
+    key = np.round(warped * P["res"]).astype(np.int64) * 2 + hourly
     for distance in (from_day, from_week):
         key = key * 32 + np.round(2 * np.log2(1 + distance)).astype(np.int64)
     _, group, count = np.unique(key, return_inverse=True, return_counts=True)
@@ -86,7 +87,7 @@ def _basis(days: int, per_day: int) -> _Basis:
         P["fs"] * bend.T @ bend + 1e-6 * np.eye(fk),
         *(
             (P["cs"] * slope.T @ slope + P["cr"] * np.eye(ck)) * firm
-            for firm in P.get("firm", (10, 10, 0.3, 10, 1, 1))
+            for firm in P.get("firm", (10, 10, 0.3, 10, 1))
         ),
         np.diag([10, 0.3]),
     )

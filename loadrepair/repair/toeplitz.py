@@ -1,4 +1,4 @@
-"""Products with Toeplitz matrices and their inverses, in memory linear in their size."""
+"""Toeplitz algebra that SciPy lacks."""
 
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
@@ -6,29 +6,20 @@ from scipy.linalg import solve_toeplitz
 
 from loadrepair.series import Floats
 
-DENSE_SIZE = 64
 
-
-class Inverse:
+def invert(column: Floats) -> Floats:
     """The inverse of the positive definite Toeplitz matrix with this first column."""
-
-    def __init__(self, column: Floats) -> None:
-        self._size = size = len(column)
-        if size <= DENSE_SIZE:
-            index = np.arange(size)
-            self._matrix = np.linalg.inv(column[np.abs(index[:, None] - index)])
-        else:
-            self._column = solve_toeplitz(column, np.eye(1, size)[0], check_finite=False)
-
-    def times(self, rows: Floats) -> Floats:
-        if self._size <= DENSE_SIZE:
-            return rows @ self._matrix
-        # Gohberg and Semencul: the first column of the inverse determines all of it.
-        ahead, behind = (
-            convolve(convolve(rows[:, ::-1], taps)[:, ::-1], taps)
-            for taps in (self._column, np.append(0, self._column[:0:-1]))
-        )
-        return (ahead - behind) / self._column[0]
+    size = len(column)
+    first = solve_toeplitz(column, np.eye(1, size)[0], check_finite=False)
+    last = np.append(0, first[:0:-1])
+    # Trench's recursion sums these terms down each diagonal. Rows one longer turn the diagonals
+    # into columns.
+    flat = np.zeros(size * (2 * size + 1))
+    inverse = flat[: 2 * size * size].reshape(size, -1)[:, :size]
+    inverse[:] = np.array([first, last]).T @ (np.array([first, -last]) / first[0])
+    skewed = flat.reshape(size, -1)
+    np.cumsum(skewed, axis=0, out=skewed)
+    return inverse.copy()
 
 
 def convolve(rows: Floats, taps: Floats) -> Floats:

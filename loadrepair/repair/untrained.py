@@ -9,9 +9,9 @@ from loadrepair.repair.blend import Estimate, Method, blend
 from loadrepair.repair.frame import Frame
 from loadrepair.repair.job import Job
 from loadrepair.repair.peers import choose_peers
-from loadrepair.repair.rules import LikeDay, Linear, Vee
-from loadrepair.repair.smoother import Draft, Smoother
-from loadrepair.series import Floats, Series
+from loadrepair.repair.rules import LINE_SECONDS, LikeDay, Linear, Vee
+from loadrepair.repair.smoother import Draft
+from loadrepair.series import Floats, Series, runs
 
 RULES: dict[str, Callable[[Frame], Method]] = {"linear": Linear, "like_day": LikeDay, "vee": Vee}
 UNTRAINED = ("auto", *RULES, "smoother", "peers")
@@ -65,16 +65,20 @@ def _estimate_grid(jobs: Sequence[Job]) -> list[Estimate | None]:
 
 
 def _has_habits(frame: Frame) -> bool:
-    readings = frame.values[frame.known]
-    return len(readings) >= FEWEST_DAYS * frame.per_day and bool(np.ptp(readings) > 1e-9)
+    varies = frame.high / frame.unit - frame.low / frame.unit > 1e-9
+    return varies and frame.known_days >= FEWEST_DAYS
 
 
 def _smoothed(method: str, draft: Draft, peers: Sequence[Draft]) -> Estimate:
     frame = draft.frame
-    methods: dict[str, Method] = {}
+    methods: dict[str, Method]
     if peers and method != "smoother":
-        methods["peers"] = Smoother(draft, peers)
-    methods["smoother"] = Smoother(draft)
+        methods = {"peers": draft.refine(peers), "smoother": draft.smoother}
+    else:
+        methods = {"smoother": draft.refine()}
     if method not in ("smoother", "peers"):
-        methods |= {"linear": Linear(frame), "like_day": LikeDay(frame)}
+        methods["linear"] = Linear(frame)
+        starts, stops = runs(np.isnan(frame.series.values))
+        if (stops - starts).max() * frame.series.step > LINE_SECONDS:
+            methods["like_day"] = LikeDay(frame)
     return blend(frame, methods, fixed=method == "peers")

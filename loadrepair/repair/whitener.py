@@ -1,0 +1,107 @@
+"""The causal filter that turns a meter's values into uncorrelated surprises.
+
+Under a stationary Gaussian process, the likeliest values of a gap are those that leave the least
+squared surprise. Surprises count on the frame's active cells only.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy.fft import irfft, rfft
+from scipy.linalg import cho_solve_banded, cholesky_banded, solve_toeplitz
+
+from loadrepair.repair.frame import Frame
+from loadrepair.repair.spectrum import fit_spectrum
+from loadrepair.repair.toeplitz import invert
+from loadrepair.series import Floats
+
+Waves = NDArray[np.complex128]  # A Fourier transform over a frame's cells.
+
+# Up to this many unknown cells are solved for directly; more by conjugate gradients.
+DIRECT_CELLS = 100
+PRECONDITIONER_ORDER = 8
+MOST_ROUNDS = 60
+# Iteration stops when it would change the estimates by this share of the surprises' variance.
+P = dict(tol=1e-4)
+
+
+class Whitener:
+    def __init__(self, frame: Frame, waves: Waves) -> None:
+        self.frame, self._size = frame, len(frame)
+        power = waves.real**2 + waves.imag**2
+        power[0] = power[1]
+        self._log, self._floor = fit_spectrum(power, self._size // frame.per_day, frame.per_day)
+        # Folding the cepstrum onto positive lags gives the minimum-phase factor of the spectrum.
+        cepstrum = irfft(self._log, self._size)[: self._size // 2 + 1]
+        self._level = float(cepstrum[0])
+        cepstrum[0] = 0
+        cepstrum[-1] /= 2
+        self.response: Waves = np.exp(-rfft(cepstrum, self._size))
+        self._covariance = np.zeros((0, 0))
+
+    def surprise(self, waves: Waves) -> Floats:
+        return irfft(waves * self.response, self._size) * self.frame.active
+
+    def gradient(self, surprise: Floats) -> Floats:
+        """How fast half the squared surprise grows with each cell."""
+        return irfft(rfft(surprise) * self.response.conj(), self._size)
+
+    def covariance(self, length: int) -> Floats:
+        """Of this many consecutive cells, given all the others."""
+        if len(self._covariance) != length:
+            self._covariance = invert(self._precision[:length])
+        return self._covariance
+
+    def echo(self, length: int) -> Floats:
+        """What one surprise adds to its own cell and to those that follow."""
+        return irfft(1 / self.response, self._size)[:length]
+
+    def excess(self, surprise: Floats) -> Floats:
+        """What to take from each unknown cell to leave the least surprise."""
+        unknown = self.frame.unknown
+        if len(unknown) <= DIRECT_CELLS:
+            return np.linalg.solve(self._curvature, self.gradient(surprise)[unknown])
+        factor = self._preconditioner()
+        enough = P["tol"] * len(unknown) * np.mean(surprise**2)
+        excess, direction, previous = np.zeros(len(unknown)), np.zeros(self._size), 1.0
+        for _ in range(MOST_ROUNDS):
+            gradient = self.gradient(surprise)[unknown]
+            guess = cho_solve_banded((factor, True), gradient, check_finite=False)
+            gain = gradient @ guess
+            if gain <= enough:
+                break
+            direction[unknown] = guess + gain / previous * direction[unknown]
+            effect = self.surprise(rfft(direction))
+            rate = gain / (effect @ effect)
+            excess += rate * direction[unknown]
+            surprise = surprise - rate * effect
+            previous = gain
+        return excess
+
+    @cached_property
+    def _precision(self) -> Floats:
+        return irfft(np.exp(self._level - self._log), self._size)
+
+    @cached_property
+    def _curvature(self) -> Floats:
+        """Between the unknown cells: that of the whole ring, less what the idle cells add."""
+        unknown, idle = self.frame.unknown[:, None], np.flatnonzero(~self.frame.active)
+        lost = irfft(self.response, self._size)[idle - unknown]
+        curvature = self._precision[unknown - unknown.T] - lost @ lost.T
+        curvature.flat[:: len(unknown) + 1] += 1e-12 * self._precision[0]
+        return curvature
+
+    def _preconditioner(self) -> Floats:
+        """The same problem for a short autoregression with no seasons, which is banded."""
+        unknown, order = self.frame.unknown, PRECONDITIONER_ORDER
+        covariance = irfft(np.exp(self._floor - self._level))[: order + 1]
+        covariance[0] *= 1 + 1e-8
+        taps = np.append(1, -solve_toeplitz(covariance[:-1], covariance[1:]))
+        precision = np.append(np.correlate(taps, taps, "full")[order:], 0)
+        precision[0] *= 1 + 1e-9
+        later = np.append(unknown, np.full(order, 2 * self._size))
+        apart = sliding_window_view(later, len(unknown)) - unknown
+        bands = precision[np.minimum(apart, order + 1)]
+        return cholesky_banded(bands, lower=True, check_finite=False)
