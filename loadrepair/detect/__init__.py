@@ -27,12 +27,12 @@ def detect(
     if policy.detector == "none" or days < 1:
         return Verdicts.healthy(len(series))
     if policy.detector == "habits":
-        verdicts = judge_by_habits(series, policy.thresholds)
+        verdicts = judge_by_habits(series, policy)
     elif policy.detector == "pdae":
         if "pdae" not in models.by_kind:
             raise ModelError(
-                f"Meter {series.meter_id} is set to the pdae detector, but no pdae model serves its "
-                "step. Train one, or choose another detector."
+                f"Meter {series.meter_id} is set to the pdae detector, but no pdae model serves "
+                "its step. Train one, or choose another detector."
             )
         from loadrepair.detect.pdae import judge_outliers
 

@@ -7,6 +7,8 @@ from loadrepair.series import Floats, Ints, Mask, runs
 
 # Runs on either side, in order of value, that show how often a level repeats by itself.
 NEIGHBOURS = 100
+# A run of a value that this share of the other readings has too is often right, and so stays.
+COMMON = 0.1
 
 
 def find_zeros(span: Span) -> tuple[Mask, Mask]:
@@ -22,6 +24,7 @@ def find_zeros(span: Span) -> tuple[Mask, Mask]:
         doubted = (precedents < 3) & (lengths >= span.count(2, 3))
         # Many brief zeros do not make hours of them a habit.
         certain = doubted & (not touches) & (lengths > 4 * quantile(lengths, 0.8))
+        certain &= lengths.sum() - lengths <= COMMON * span.size
         odd = totals(odd_zero_hours(span)[span.hour])
         doubted |= (odd[stops] - odd[starts] >= span.count(2, 3)) & (precedents < span.days / 5)
     else:
@@ -48,7 +51,7 @@ def often_zero(span: Span) -> bool:
     zero = span.x == 0
     spells = min(len(runs(zero)[0]), span.days_with(zero))
     enough = min(max(2, span.days * 0.6), max(5, span.days / (3 if span.steady else 5)))
-    return spells >= enough or np.count_nonzero(zero) > span.size / 2
+    return bool(spells >= enough or zero.mean() > 0.5)
 
 
 def odd_zero_hours(span: Span) -> Mask:
@@ -77,7 +80,8 @@ def find_stuck(span: Span) -> tuple[Mask, Mask]:
             continue
         start, stop = starts[run] + 1, starts[run] + lengths[run]
         doubted[start:stop] = True
-        if surprise[index] >= limits.stuck_replace and precedents < 2:
+        common = lengths[values == values[run]].sum() - lengths[run] > COMMON * span.size
+        if surprise[index] >= limits.stuck_replace and precedents < 2 and not common:
             # Where a value repeats by itself, the repeats at either end may well be true.
             margin = int(np.log(0.1) / np.log(chance))
             certain[start + margin : stop - margin] = stop - start <= span.longest
@@ -93,7 +97,7 @@ def equal_runs(x: Floats) -> tuple[Ints, Ints]:
 
 
 def repeat_chance(values: Floats, lengths: Ints, chosen: Ints) -> Floats:
-    """How likely a reading at the level of each chosen run is to repeat, going by the other runs."""
+    """How likely a reading at each chosen run's level is to repeat, going by the other runs."""
     order = np.argsort(values)
     ranked, repeats = values[order], totals(lengths[order] - 1)
     first = np.searchsorted(ranked, values[chosen])
@@ -106,7 +110,7 @@ def repeat_chance(values: Floats, lengths: Ints, chosen: Ints) -> Floats:
 
 
 def usual_runs(span: Span) -> list[list[float]]:
-    """Rows of value, chance of a repeat, and a length that has precedents, over the meter's range."""
+    """Over the meter's range: a value, its chance of a repeat, a run length with precedents."""
     starts, lengths = equal_runs(span.x)
     values = span.x[starts]
     order = np.argsort(values)
@@ -126,4 +130,5 @@ def _weekly(span: Span, zero: Mask, start: int, stop: int) -> bool:
     slots = span.slots[start:stop] + weeks * 7 * span.per_day
     found = np.minimum(np.searchsorted(span.slots, slots), span.size - 1)
     seen = span.slots[found] == slots
-    return np.count_nonzero(zero[found] & seen) > 0.55 * np.count_nonzero(seen)
+    alike = (zero[found] & seen).sum(axis=1) > 0.8 * seen.sum(axis=1)
+    return bool(alike.sum() > seen.any(axis=1).sum() / 2)

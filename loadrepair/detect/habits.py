@@ -7,7 +7,7 @@ import numpy as np
 
 from loadrepair.detect.flat import find_stuck, find_zeros
 from loadrepair.detect.noise import find_dips, find_noise
-from loadrepair.detect.policy import Thresholds
+from loadrepair.detect.policy import Policy
 from loadrepair.detect.shifts import find_rescaled, find_wrong_signs
 from loadrepair.detect.span import Span
 from loadrepair.detect.spikes import find_jolts, find_spikes
@@ -30,19 +30,21 @@ RULES = (
 )
 
 
-def judge_by_habits(series: Series, limits: Thresholds) -> Verdicts:
+def judge_by_habits(series: Series, policy: Policy) -> Verdicts:
     verdicts = Verdicts.healthy(len(series))
     for first, stop, own in _parts(series):
-        span = Span(series.window(first, stop), limits)
-        found = judge_span(span)
+        span = Span(series.window(first, stop), policy.thresholds)
+        found = _judge_span(span, policy)
         slots = first + span.slots[own]
         verdicts.reason[slots], verdicts.replace[slots] = found.reason[own], found.replace[own]
     return verdicts
 
 
-def judge_span(span: Span) -> Verdicts:
+def _judge_span(span: Span, policy: Policy) -> Verdicts:
     verdicts = Verdicts.healthy(span.size)
     for reason, rule in RULES:
+        if policy.actions.get(reason) == "ignore":
+            continue
         doubted, certain = rule(span)
         if doubted.any():
             verdicts.add(reason, doubted, certain)

@@ -30,12 +30,12 @@ class ConditionalBounds(nn.Module):
         self.register_buffer("bandwidths", torch.ones(lags))
 
     def remember(self, pasts: Tensor, targets: Tensor) -> None:
-        """Take a reference sample, newest lag first, and set the bandwidths by Scott's rule."""
+        """Take a reference sample, newest lag first, and set the bandwidths from its steps."""
         size, lags = pasts.shape
         # Successive readings are much alike, so it is the spread of their steps that counts.
         spread = (targets - pasts[:, 0]).abs().quantile(0.8).clamp(min=0.01)
         own = spread * size ** (-1 / 5) + 0.005
-        self.bandwidths.copy_(spread * torch.arange(1.0, lags + 1))
+        self.bandwidths.copy_(spread * torch.arange(1.0, lags + 1) / 2)
         self.pasts.copy_(pasts)
         self.cumulative.copy_(
             0.5 + torch.erf((self.grid - targets[:, None]) / own / math.sqrt(2)) / 2

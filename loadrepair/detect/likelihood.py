@@ -13,7 +13,7 @@ from loadrepair.detect.span import quantile, totals
 from loadrepair.series import Floats, Mask, runs
 
 ROUNDS = 5
-# Days before and after whose steps predict today's, and their weights: the same weekday counts most.
+# Days before and after whose steps predict today's, with weights: the same weekday counts most.
 LIKE_DAYS = {1: 1.5, 2: 0.5, 3: 0.5, 6: 0.5, 7: 3.0, 8: 0.5, 14: 2.0, 21: 1.5, 28: 1.0}
 
 
@@ -44,6 +44,9 @@ def dropout_odds(x: Floats, per_day: int) -> Floats:
         sigma = np.sqrt(chance @ x**2 / chance.sum())
         spells = len(runs(dropped)[0])
         enter, leave = spells / (spells + np.sum(known & ~dropped)), spells / (1 + dropped.sum())
+    # A home's standby load is small too, but it lies to one side of zero.
+    if dropped.any() and abs(x[dropped].mean()) > max(0.5, 2 / dropped.sum() ** 0.5) * sigma:
+        odds[:] = -np.inf
     return odds
 
 
@@ -62,9 +65,10 @@ def _healthy_densities(
     errors = (steps - expected) * sound
     # A load that has left its usual path tends to go on leaving it.
     previous = np.roll(errors, 1)
-    errors = steps - expected - previous * (errors @ previous) / max(previous @ previous, 1e-30)
+    errors = steps - expected - previous * (errors @ previous) / (previous @ previous + 1e-30)
     typical = max(quantile(abs(errors[sound]), 0.6), 1e-4 * level)
     scale = _like_days(np.minimum(abs(errors), 5 * typical), sound, per_day, typical)
+    scale = np.convolve(np.pad(scale, 1, "edge"), [0.25, 0.5, 0.25], "valid")
     stay = log_student(errors, scale, 5)
     anywhere = log_student(x - quantile(x[healthy], 0.5), level)
     if not settled:
@@ -78,7 +82,7 @@ def _healthy_densities(
 
 
 def _like_days(values: Floats, usable: Mask, per_day: int, prior: float) -> Floats:
-    """A weighted mean of the usable values at the same time on nearby days, drawn towards `prior`."""
+    """A mean of the usable values at the same time on nearby days, drawn towards `prior`."""
     own = np.array([values * usable, usable])
     sums = np.zeros_like(own)
     for days, weight in LIKE_DAYS.items():

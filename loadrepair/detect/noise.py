@@ -9,8 +9,8 @@ from loadrepair.series import Floats, Ints, Mask, runs
 
 # Noise is at most this share of a steady meter's level, and half of it on any other.
 LOUDEST = 0.25
-# A reading under this share of the floor is near zero; twice that on a steady meter.
-NEAR_ZERO = 0.2
+# A reading under this share of the floor is near zero.
+NEAR_ZERO = 0.25
 # Readings on either side of a negative one that its noise may reach.
 REACH = 12
 
@@ -31,22 +31,26 @@ def find_dips(span: Span) -> tuple[Mask, Mask]:
     starts, stops = runs(size < dip_limit(span))
     # A lasting fall is the meter's new level.
     brief = (starts > 0) & (stops - starts <= span.count(span.limits.longest_hours))
+    if span.two_way:
+        # Such a meter passes through zero, and a battery may hold it there every day.
+        brief &= stops - starts >= span.count(1, 5)
+        brief &= np.count_nonzero(brief) <= max(2, span.days / 14)
     doubted, certain = np.zeros((2, span.size), np.bool_)
     for start, stop in zip(starts[brief], stops[brief], strict=True):
         inside = size[start:stop]
         doubted[start:stop] = inside > 0
         # What stays on in a shutdown draws an even load.
         ragged = len(inside) < 3 or abs(np.diff(inside)).mean() > 0.3 * inside.mean()
-        sudden = size[start - 1] > span.floor / 2
+        sudden = min([span.x[start - 1], *span.x[stop : stop + 1]]) > 0.7 * span.floor
         if span.steady and ragged and sudden and len(inside) <= span.longest:
             certain[start:stop] = inside > 0
     return doubted, certain
 
 
 def dip_limit(span: Span) -> float:
-    if span.two_way or span.floor < 10 * span.resolution:
-        return 0.0
-    return span.floor * NEAR_ZERO * (2 if span.steady else 1)
+    if span.two_way:
+        return span.level / 100
+    return span.floor * NEAR_ZERO if span.floor >= 10 * span.resolution else 0.0
 
 
 def _one_way_noise(span: Span) -> list[tuple[slice, slice, float]]:
@@ -56,7 +60,7 @@ def _one_way_noise(span: Span) -> list[tuple[slice, slice, float]]:
     seeds = np.flatnonzero((x < 0) & (x > -3 * loudest))
     if not len(seeds) or not span.calm.any():
         return []
-    healthy = np.sort(x[span.calm | (x == 0) & (not span.steady)])
+    healthy = np.sort(x[span.calm])
     # Negative readings belong together while few others, and only small ones, lie between them.
     large = totals(abs(x) > min(3 * loudest, span.noise_band or np.inf))
     apart = (np.diff(seeds) > 8) | (np.diff(large[seeds]) > 0)
@@ -67,11 +71,14 @@ def _one_way_noise(span: Span) -> list[tuple[slice, slice, float]]:
         if sigma > loudest or not is_white(x[stretch]):
             continue
         flickers = 1 + np.count_nonzero(np.diff(group) > 1)
-        nats = 4 * flickers + len(group) + max(support, 0) + 10 * span.steady
-        # Where dips below zero are common, only a leap from well above it counts.
         before = x[max(stretch.start - 3, 0) : stretch.start + 1].max()
+        nats = 4 * flickers + len(group) + max(support, 0)
+        if span.steady:
+            # Such a meter falls into noise at once, but into export by degrees.
+            nats += 10 if x[stretch.start - 1] > 0.6 * span.floor else -10
+        # Where dips below zero are common, only a leap from well above it counts.
         if len(groups) <= max(4, span.days / 8) or before > 6 * sigma or span.steady:
-            found.append((stretch, core, nats))
+            found.append((stretch, core, float(nats)))
     return found
 
 
@@ -95,10 +102,12 @@ def _grow(
     for _ in range(2):
         inside = near[start:stop]
         # With few readings to go by, the noise may well be wider than it looks.
-        sigma = np.sqrt((inside @ inside + least_sigma**2) / len(inside))
+        sigma = float(np.sqrt((inside @ inside + least_sigma**2) / len(inside)))
         width = max(sigma / 3, span.resolution)
         alike = np.searchsorted(healthy, near + width) - np.searchsorted(healthy, near - width)
         gains = log_normal(near, sigma) - np.log((alike + 0.5) / (len(healthy) * 2 * width))
+        # Exact zeros have a rule of their own, which knows whether they are usual.
+        gains[near == 0] = 0
         start, stop = widened(gains - 0.5)
     sure_start, sure_stop = widened(gains - 2)
     support = gains[start:stop][near[start:stop] > 0].sum()

@@ -20,9 +20,8 @@ from loadrepair.networks.weights import dump_weights, load_network
 from loadrepair.series import Floats, Series, run_lengths
 
 LEAST_SAMPLES, SAMPLES, REFERENCES, BATCH = 200, 20_000, 2_000, 256
-# Later passes see the middle of its range in place of each reading this many widths outside it,
-# so that an outlier does not drag the ranges of the readings after it.
-PASSES, MISLEADING = 3, 1.5
+# A reading this many usual steps from the median of five is left out of the next ones' history.
+MISLEADING = 1.5
 # The method is for lone outliers; a longer run is a change that it cannot judge.
 LONGEST = 4
 
@@ -62,14 +61,7 @@ def replacement_ranges(series: Series, model: Model, device: str = "cpu") -> Ran
     if not known.any():
         return Ranges(series.values.copy(), series.values.copy())
     x, zero, width = _to_unit_range(series.values)
-    seen = x[np.maximum.accumulate(np.where(known, np.arange(len(x)), np.argmax(known)))]
-    for _ in range(PASSES):
-        ranges = _reconstruct(network, seen)
-        misleading = ~known | (ranges.excess(x) > MISLEADING)
-        misleading &= ~known | (run_lengths(misleading) <= LONGEST + network.lags)
-        # What follows an outlier looks like one too, until the first is out of the way.
-        misleading[1:] &= ~misleading[:-1] | ~known[1:] | (seen != x)[:-1]
-        seen = np.where(misleading, (ranges.lower + ranges.upper) / 2, x)
+    ranges = _reconstruct(network, _history(x))
     with np.errstate(over="ignore"):
         ends = zero + width * ranges.lower, zero + width * ranges.upper
     return Ranges(np.minimum(*ends), np.maximum(*ends))
@@ -135,8 +127,18 @@ def _to_unit_range(values: Floats) -> tuple[Floats, float, float]:
     return (x - low) / width, low * unit, width * unit
 
 
+def _history(x: Floats) -> Floats:
+    """The readings with holes and plain outliers bridged, lest they drag the following ranges."""
+    slots = np.flatnonzero(~np.isnan(x))
+    known = x[slots]
+    middle = np.median(sliding_window_view(np.pad(known, 2, "reflect"), 5), axis=1)
+    off = abs(known - middle)
+    plain = off <= max(MISLEADING * quantile(abs(np.diff(known)), 0.6), quantile(off, 0.5))
+    return np.interp(np.arange(len(x)), slots[plain], known[plain])
+
+
 def _rows(network: Pdae, stretches: torch.Tensor) -> torch.Tensor:
-    """The first layer: the input row of each reading of each stretch that has 2 * lags before it."""
+    """The first layer: the input row of each reading that has 2 * lags before it."""
     lags = network.lags
     windows = stretches.unfold(1, lags + 1, 1)
     bounds = network.bounds(windows[..., :lags].flip(2).flatten(0, 1))

@@ -29,6 +29,7 @@ class Thresholds:
     noise_replace: float = _setting(10, 1, 1000)
     spike_suspect: float = _setting(2, 1, 1e6)
     spike_replace: float = _setting(2.5, 1, 1e6)
+    jolt_suspect: float = _setting(4, 1, 1e6)
     scale_suspect: float = _setting(1.8, 1.1, 1e6)
     scale_replace: float = _setting(8, 1.1, 1e6)
     jump_sigmas: float = _setting(3.5, 0.1, 100)

@@ -14,7 +14,7 @@ from loadrepair.detect.noise import dip_limit
 from loadrepair.detect.policy import DEFAULT_POLICY, Policy, Thresholds
 from loadrepair.detect.shifts import leap_limit, log_steps
 from loadrepair.detect.span import Span, in_unit
-from loadrepair.detect.spikes import jolt_heights, jolt_limit, spike_reference
+from loadrepair.detect.spikes import jolt_heights, spike_reference, usual_jolt
 from loadrepair.detect.verdicts import Verdicts
 from loadrepair.series import DAY, Floats, Ints, Series, runs
 
@@ -32,7 +32,7 @@ def profile(series: Series, verdicts: Verdicts) -> dict[str, Any] | None:
         return None
     first = int(kept[-MOST_DAYS * series.per_day :][0])
     span = Span(series.without(verdicts.replace).window(first, len(series)), Thresholds())
-    jolt = jolt_limit(span, jolt_heights(span.steps))
+    jolt = usual_jolt(span, jolt_heights(span.steps))
     starts, stops = runs(span.x == 0)
     habitual_zero = often_zero(span)
     # All sizes are in `unit`, which is negative for a meter that mostly is.
@@ -71,9 +71,14 @@ def screen(habits: dict[str, Any], recent: Series, policy: Policy = DEFAULT_POLI
 
 
 def _falls_or_leaps(habits: dict[str, Any], x: Floats, hours: Ints, limits: Thresholds) -> bool:
-    if habits["jolt"] and jolt_heights(np.diff(x, prepend=x[0])).max() > SLACK * habits["jolt"]:
-        return True
+    if habits["jolt"]:
+        highest = jolt_heights(np.diff(x, prepend=x[0])).max()
+        if highest > SLACK * limits.jolt_suspect * habits["jolt"]:
+            return True
     if habits["steps"]:
+        small = abs(x) < habits["dip"] / SLACK
+        if (small[3:] & small[2:-1] & small[1:-2] & small[:-3]).any():
+            return True
         if x.min() >= 0 or x.max() <= 0:
             return False
         odds = NoiseOdds(x, np.array(habits["steps"])[hours], habits["level"])
@@ -89,8 +94,10 @@ def _rests(habits: dict[str, Any], x: Floats, hours: Ints, limits: Thresholds) -
     least = max(3, limits.stuck_minutes / 60 * per_hour)
     for run in np.flatnonzero((lengths >= least) | (x[starts] == 0)):
         start, length = starts[run], lengths[run]
-        # A run that comes in from outside is of unknown length.
-        if length > CONTEXT_HOURS * per_hour and (start == 0 or start + length == len(x)):
+        # A run from outside is of unknown length, but nightly zeros that overrun reach odd hours.
+        nightly = x[start] == 0 and len(habits["odd_zero_hours"]) >= 4
+        outside = start == 0 or start + length == len(x)
+        if outside and length > CONTEXT_HOURS * per_hour and not nightly:
             return True
         if x[start] == 0:
             odd = sum(hour in habits["odd_zero_hours"] for hour in hours[start : start + length])

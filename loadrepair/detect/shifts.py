@@ -15,8 +15,8 @@ def find_wrong_signs(span: Span) -> tuple[Mask, Mask]:
     keep = (starts > 0) | (stops < span.per_day)
     starts, stops = starts[keep], stops[keep]
     # Export begins by passing through zero; a steady meter that leaps across it is at fault.
-    leaps = span.steady & (x[starts - 1] - x[starts] > span.floor) if len(starts) else keep[:0]
-    # No sun shines for 20 hours, and a load's mirror image never comes closer to zero than the load.
+    leaps = span.steady & (x[starts - 1] > 0.7 * span.floor) & (x[starts] < -0.5 * span.floor)
+    # No sun shines for 20 hours, and a mirrored load comes no closer to zero than the load.
     for run in np.flatnonzero(stops - starts >= span.count(20)):
         leaps[run] |= -quantile(x[starts[run] : stops[run]], 0.9) > span.floor / 2
     certain = leaps & (stops - starts <= span.longest)
@@ -31,7 +31,7 @@ def find_rescaled(span: Span) -> tuple[Mask, Mask]:
     leaps = log_steps(span.x)
     edges = np.flatnonzero(abs(leaps) > leap_limit(span.usual_top(abs(leaps)), span.limits))
     done = 0
-    for start in edges:
+    for start in edges.tolist():
         if start <= done or start < span.per_day:
             continue
         later = edges[edges > start]
@@ -45,9 +45,10 @@ def find_rescaled(span: Span) -> tuple[Mask, Mask]:
         done, size = stop, max(factor, 1 / factor)
         gross = size >= span.limits.scale_replace
         # Without a way back, only a change of unit is told from a true change of level.
-        if gross or stop - start <= span.count(span.limits.longest_hours) and stop < span.size:
+        brief = stop < span.size and stop - start <= span.count(span.limits.longest_hours)
+        if gross or brief:
             doubted[start:stop] = True
-            certain[start:stop] = gross and stop < span.size and stop - start <= span.longest
+            certain[start:stop] = gross and brief and stop - start <= span.longest
     return doubted, certain
 
 

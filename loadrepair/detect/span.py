@@ -109,9 +109,18 @@ class Span:
 
     @cached_property
     def resolution(self) -> float:
-        """The smallest change that the meter shows."""
+        """The meter's last digit: the smallest change that is common, or else the smallest."""
         sizes = abs(self.steps)
-        return float(sizes.min(where=sizes > 1e-6, initial=1.0))
+        sizes = np.sort(sizes[sizes > 1e-6])
+        if not len(sizes):
+            return 1.0
+        # A few readings of noise, or in the wrong unit, lie off the meter's own grid.
+        small, often = sizes[: len(sizes) // 3], max(10, len(sizes) // 100)
+        common = np.flatnonzero(small[often:] < 1.001 * small[:-often])
+        digit = sizes[common[0] if len(common) else 0]
+        first, same, near = np.searchsorted(sizes, digit * np.array([1, 1.001, 1.5]))
+        # On a grid, the next larger change is twice as large.
+        return float(min(digit if near - same < same - first else sizes[0], 1.0))
 
     @cached_property
     def peak(self) -> float:
@@ -168,7 +177,7 @@ class Span:
         # Noise changes sign like a coin, whereas export lasts, or keeps to its hours of the day.
         lasting = lengths >= self.count(1.5, 5)
         if self.steady:
-            return np.count_nonzero(lasting) >= max(3, self.days / 3)
+            return bool(np.count_nonzero(lasting) >= max(3, self.days / 3))
         if np.count_nonzero(lasting) >= 3 and lengths[lasting].sum() > 0.45 * lengths.sum():
             return True
         days = self.days_with(negative)

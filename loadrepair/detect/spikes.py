@@ -9,8 +9,6 @@ from loadrepair.series import Floats, Mask, runs
 GROSS = 100
 # In an empty home a kettle or an oven, of up to so many counts, dwarfs all that came before.
 APPLIANCE = 3000
-# Times the usual largest jolt.
-JOLT = 4
 
 
 def find_spikes(span: Span) -> tuple[Mask, Mask]:
@@ -50,7 +48,7 @@ def spike_reference(span: Span) -> float:
 def find_jolts(span: Span) -> tuple[Mask, Mask]:
     """A lone reading far from both neighbours on a smooth meter. It may be true, so it stays."""
     heights = jolt_heights(span.steps)
-    doubted = heights > jolt_limit(span, heights)
+    doubted = heights > span.limits.jolt_suspect * usual_jolt(span, heights)
     return doubted, np.zeros_like(doubted)
 
 
@@ -62,10 +60,10 @@ def jolt_heights(steps: Floats) -> Floats:
     return heights
 
 
-def jolt_limit(span: Span, heights: Floats) -> float:
+def usual_jolt(span: Span, heights: Floats) -> float:
     if not (span.steady or span.two_way) or span.idle:
         return np.inf
-    return max(JOLT * span.usual_top(heights), 0.2 * span.level)
+    return max(span.usual_top(heights), 0.05 * span.level)
 
 
 def _held_nearby(span: Span, size: Floats, start: int, stop: int) -> float:
