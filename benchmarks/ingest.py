@@ -74,7 +74,8 @@ def run(command: list[str]) -> Cost:
 def load(server: str, case: str, folder: Path, rows: int) -> dict[str, Cost]:
     with new_database(server) as url:
         if case == "copy":
-            copy = f"\\copy loadrepair.readings (meter_id, ts, value) FROM '{folder}/in.csv' CSV HEADER"
+            target = "loadrepair.readings (meter_id, ts, value)"
+            copy = f"\\copy {target} FROM '{folder}/in.csv' CSV HEADER"
             command = ["psql", "-X", "-v", "ON_ERROR_STOP=1", "-c", copy, url]
         else:
             path = folder / ("in.parquet" if case == "parquet" else "in.csv")

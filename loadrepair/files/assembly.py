@@ -8,7 +8,7 @@ from loadrepair.clock import utc_offsets
 from loadrepair.errors import InputError
 from loadrepair.files import steps, totals, units
 from loadrepair.files.collector import Collector
-from loadrepair.files.local_time import to_utc
+from loadrepair.files.local_time import late_midnights, to_utc
 from loadrepair.files.readings import KnownMeter, MeterReadings
 from loadrepair.files.spool import Records
 from loadrepair.files.summary import duration, local_text
@@ -38,8 +38,9 @@ class Assembly:
                 f"{collector.summary.name} stamps {meter_id!r} with starts in one table and ends "
                 "in another. Read them one at a time with --sheet."
             )
+        self._ends = self._part.ends
         if self._options.timezone and records["local"].any():
-            records = to_utc(records, self._options.timezone, self._part.ends, collector)
+            records = self._from_local(records, self._options.timezone)
         if (is_empty := np.isnan(records["value"])).any():
             records = records[~is_empty]
         self._is_distinct = bool((records["stamp"][1:] > records["stamp"][:-1]).all())
@@ -68,7 +69,7 @@ class Assembly:
         if step and not (self._options.step or self._options.cumulative):
             steps.check_one_step(records, step, self._meter_id, self._collector)
         if self._options.cumulative is None:
-            totals.check_not_totals(summary.name, self._meter_id, stamps, values)
+            totals.check_not_totals(self._meter_id, stamps, values, summary)
         stamps += self._shift(records, step)
         meter = MeterReadings(
             self._meter_id,
@@ -83,11 +84,23 @@ class Assembly:
         )
         if self._options.cumulative:
             meter = totals.differences(meter, summary)
-        elif step and self._part.is_side_assumed and not summary.meters:
+        elif step and self._part.is_side_assumed and not (self._ends or summary.meters):
             self._warn_of_ends(stamps, step)
         meter, off_grid = self._on_grid(meter)
         summary.add(meter, int(np.count_nonzero(meter.estimated)), off_grid)
         return meter
+
+    def _from_local(self, records: Records, timezone: str) -> Records:
+        late = late_midnights(records["stamp"])
+        if len(late) > 1 or (len(late) and (self._ends or len(records) >= 24)):
+            records = records.copy()
+            records["stamp"][late] += DAY
+            self._ends |= self._part.is_side_assumed
+            self._collector.summary.note(
+                "00:00 is the last row of each date, and was read as 24:00"
+                + (", the end of an interval." if self._ends else ".")
+            )
+        return to_utc(records, timezone, self._ends, self._collector)
 
     def _find_step(self) -> int | None:
         records, given = self._records, self._options.step
@@ -126,7 +139,7 @@ class Assembly:
         distances = np.diff(stamps)
         if usual_step and not (distances % usual_step).any() and not steps.is_daily(stamps):
             return usual_step
-        if not len(distances) and not (self._part.ends or self._options.cumulative):
+        if not len(distances) and not (self._ends or self._options.cumulative):
             return None
         fact = f"is {duration(np.median(distances))}" if len(distances) else "cannot be told"
         place = self._collector.at(self._records["place"][0])
@@ -199,9 +212,9 @@ class Assembly:
             return 0
         if self._options.cumulative:
             # The total beside a from-to pair is that at its end.
-            is_pair = not self._part.ends and records["length"].any()
+            is_pair = not self._ends and records["length"].any()
             return step if is_pair and self._options.stamps != "start" else 0
-        if not self._part.ends:
+        if not self._ends:
             return 0
         # An inclusive end, 00:14 or 00:14:59, falls short of the next start.
         short = -infer_offset(records["stamp"], step) % step

@@ -67,7 +67,7 @@ class TextFile:
         def chunks() -> Iterator[Chunk]:
             for first, text, progress in self._blocks(header.first_line):
                 chunk = self._quick_chunk(first, text, len(header.names), header.fields)
-                chunk = chunk or self._careful_chunk(first, text, len(header.names))
+                chunk = chunk or self._careful_chunk(first, text, len(header.names), header.fields)
                 yield replace(chunk, progress=progress)
 
         return Table(
@@ -112,7 +112,7 @@ class TextFile:
 
     def _quick_chunk(self, first: int, text: str, width: int, fields: int) -> Chunk | None:
         """Arrow's parser, for a block in which every line is one row of `fields` fields."""
-        if self.separator == " " or fields < width or ('"' in text and ' "' in text):
+        if self.separator == " " or ('"' in text and ' "' in text):
             return None
         names = [str(number) for number in range(fields)]
         data = text.encode()
@@ -135,21 +135,25 @@ class TextFile:
         has_surplus = any(cells.null_count < len(table) for cells in columns[width:])
         if has_surplus or len(table) != text.count("\n"):
             return None
+        columns += [pa.nulls(len(table), pa.string())] * (width - fields)
         return Chunk(columns[:width], np.arange(first, first + len(table)))
 
-    def _careful_chunk(self, first: int, text: str, width: int) -> Chunk:
-        lines, surplus = [], {}
+    def _careful_chunk(self, first: int, text: str, width: int, usual: int) -> Chunk:
+        lines, surplus, short = [], {}, {}
         columns: list[list[str | None]] = [[] for _ in range(width)]
         for row, (line, fields) in enumerate(self._split(first, text)):
             lines.append(line)
             if len(fields) != width:
                 if extra := next(filter(clean, fields[width:]), None):
                     surplus[row] = extra
+                # A sheet's cells cannot slip into the wrong column.
+                if len(fields) < min(width, usual) and self.line_word == "line":
+                    short[row] = len(fields)
                 fields = fields[:width] + [""] * (width - len(fields))
             for column, field in zip(columns, fields, strict=True):
                 column.append(field or None)
         arrays = [pa.array(column, pa.string()) for column in columns]
-        return Chunk(arrays, np.array(lines, np.int64), surplus)
+        return Chunk(arrays, np.array(lines, np.int64), surplus, short)
 
     def _split(self, first: int, text: str) -> Iterator[tuple[int, list[str]]]:
         reader = csv.reader(io.StringIO(text), delimiter=self.separator, skipinitialspace=True)

@@ -24,7 +24,8 @@ from loadrepair.series import Floats, Ints, Mask
 
 _NOT_ELECTRIC, _NO_ID = -1, -2
 _MEASURED, _ESTIMATED, _MISSING = range(3)
-_FOREIGN_ROW = words.GAS | words.Words("water temperature cost price eur usd gbp")
+_FOREIGN_KIND = words.GAS | words.Words("water(?!_heat) temperature cost price eur usd gbp")
+_FOREIGN_UNIT = re.compile(r"°.|[%€$£VAl]|Hz|gal.*")
 
 
 def read_table(table: Table, collector: Collector, progress: Callable[[float], None]) -> None:
@@ -125,7 +126,9 @@ class _Channels:
     def _register(self, cells: list[str], line: int) -> list[int]:
         keys, collector = self._layout.keys, self._collector
         owners, kinds = cells[: len(keys.owners)], cells[len(keys.owners) :]
-        if kinds and any(map(_FOREIGN_ROW.occur_in, kinds)):
+        if any(map(_FOREIGN_KIND.occur_in, kinds)) or (
+            keys.unit and _FOREIGN_UNIT.fullmatch(kinds[-1])
+        ):
             return [_NOT_ELECTRIC] * len(self._templates)
         if owners and not any(owners):
             return [_NO_ID] * len(self._templates)
@@ -200,7 +203,7 @@ def _mark(column: Column, text: str) -> int:
         return _MISSING
     is_said = words.ESTIMATED.occur_in(text) and not words.NEGATION.occur_in(text)
     is_affirmed = column.says(words.ESTIMATED) and words.YES.make_up(text)
-    is_coded = not column.says(words.REMARK) and re.fullmatch(r"[ES]\d*|F\d+", text, re.I)
+    is_coded = not column.says(words.REMARK) and re.fullmatch(r"[ES]\d*|F\d+|L[23]", text, re.I)
     return _ESTIMATED if is_said or is_affirmed or is_coded else _MEASURED
 
 
@@ -208,7 +211,7 @@ def _describe(table: Table, layout: Layout, collector: Collector) -> None:
     summary = collector.summary
     facts = {
         "Format": table.form + (", decimal comma" if layout.decimal == "," else ""),
-        "Time": str(layout.timing),
+        "Time": layout.timing.describe(bool(collector.options.cumulative)),
         "Meters": listed(map(str, layout.keys.owners + layout.keys.channels)),
         "Values": "" if layout.timing.headed else listed(map(str, layout.values)),
         "Status": listed(map(str, layout.statuses)),

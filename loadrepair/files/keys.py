@@ -51,7 +51,8 @@ def is_status(column: Column) -> bool:
         return False
     if column.kind is Kind.NUMBER:
         is_code = all(re.fullmatch(r"\d{1,3}(\.0)?", text) for text in column.cells)
-        return is_code and column.says(words.STATUS) and not column.says(words.VALUE)
+        is_flag = words.ESTIMATED.make_up(column.name) and set(column.cells) <= {"0", "1"}
+        return is_flag or (is_code and column.says(words.STATUS) and not column.says(words.VALUE))
     is_marked = bool(column.cells) and all(map(marks.make_up, column.cells))
     return is_marked or column.says(words.STATUS | words.REMARK)
 
@@ -60,9 +61,7 @@ def find_keys(
     table: Table, sample: Chunk, columns: list[Column], times: list[Column], given: list[Column]
 ) -> Keys:
     """`columns` are those that hold neither times nor values for certain."""
-    texts = [c for c in columns if c.kind is Kind.TEXT]
-    unit = next((c for c in texts if any(map(units.spelled, c.cells))), None)
-    unit = unit or next((c for c in texts if words.UNIT.make_up(c.name)), None)
+    unit = next(filter(_is_unit, columns), None)
     owners = given or _best_id(sample, [c for c in columns if c is not unit], times)
     others = [c for c in columns if c is not unit and c not in owners]
     channels = [c for c in others if _is_channel(c)]
@@ -96,6 +95,15 @@ def _counts_rows(sample: Chunk, column: Column, times: list[Column]) -> bool:
     stamps = len(pc.unique(_joined(sample, times)))
     is_unique = distinct == len(sample) and stamps > 2
     return is_unique or (stamps > 0.95 * len(sample) and distinct > 3 + len(sample) // 20)
+
+
+def _is_unit(column: Column) -> bool:
+    if column.kind is not Kind.TEXT:
+        return False
+    spelled = [bool(units.spelled(text)) for text in column.cells]
+    if column.says(words.UNIT):
+        return any(spelled) or (words.UNIT.make_up(column.name) and len(spelled) == 1)
+    return all(spelled) and not is_id(column)
 
 
 def _is_channel(column: Column) -> bool:

@@ -32,6 +32,7 @@ _CHANNEL_HEADER = words.VALUE | _FLOWS | words.TARIFF | words.CHANNEL_FILLER
 _CALENDAR = words.YEAR | words.MONTH | words.DAY | words.HOUR | words.MINUTE | words.SLOT
 _TIME_PART = _CALENDAR | words.TIME | words.START | words.END | words.ZONE | words.ID_FILLER
 _FOREIGN = words.MONEY | words.GAS | words.WEATHER | words.OTHER_QUANTITY
+_ABOUT_THE_FILE = words.Words("export* generated produced received")
 _OTHER_UNIT = re.compile(r"[€$£%°]|[(\[](V|A|Hz|K|l)[)\]]")
 
 
@@ -103,7 +104,8 @@ def _readings(columns: list[Column], keys: Keys, options: ReadOptions) -> list[C
     numbers = (totals if options.cumulative else [c for c in numbers if c not in totals]) or numbers
     bare = [c for c in numbers if words.BARE_VALUE.make_up(c.name)]
     known = [c for c in numbers if c.unit or c.says(words.VALUE | _FLOWS)]
-    if len(bare) == 1 and not any(c.unit for c in numbers if c not in bare):
+    rivals = [c for c in known if c.unit or c.says(_FLOWS) or re.search(r"\d", c.name)]
+    if len(bare) == 1 and not set(rivals) - set(bare):
         return bare
     # In a table with a column per meter, any header may be a meter's name.
     is_wide = not keys.owners and len(known) < len(numbers) - len(known)
@@ -152,17 +154,11 @@ def _channel(table: Table, column: Column, keys: Keys, is_alone: bool, timing: T
     if not is_alone:
         return Channel(owner, name.lower() or ("" if column.header else str(column)), unit)
     # A file of exports must not land on the meter that the file of imports made.
-    said = name if _FLOWS.occur_in(name) or keys.channels else " ".join(chain(*table.titles[:4]))
-    is_export = _only_exports(said) and not keys.channels
+    titles = _ABOUT_THE_FILE.removed_from(" ".join(chain(*table.titles[:4])))
+    said = name if _FLOWS.occur_in(name) else titles
+    is_export = words.EXPORT.occur_in(said) and not (words.IMPORT.occur_in(said) or keys.channels)
     is_reactive = words.REACTIVE.occur_in(name) or units.quantity(unit).startswith("VAr")
     return Channel(owner, " ".join(["reactive"] * is_reactive + ["export"] * is_export), unit)
-
-
-def _only_exports(text: str) -> bool:
-    # In a title, "export" and "generated" are about the file.
-    about_file = words.Words("export* generated produced received") if len(text) > 30 else None
-    flows = about_file.removed_from(text) if about_file else text
-    return words.EXPORT.occur_in(flows) and not words.IMPORT.occur_in(flows)
 
 
 def _title_unit(titles: list[list[str]]) -> str:

@@ -50,6 +50,21 @@ def _changes(timezone: str, first_year: int, last_year: int) -> tuple[int, list[
     return int(offsets[0]), changes
 
 
+def late_midnights(stamps: Ints) -> Ints:
+    """Rows at 00:00 that follow 23:45 of the same date, and so mean 24:00."""
+    moves = stamps[1:] - stamps[:-1]
+    if not len(moves) or np.abs(moves).max() < DAY - 3600:
+        return moves[:0]
+    is_falling = np.count_nonzero(moves < 0) > len(moves) / 2
+    times = stamps[::-1] if is_falling else stamps
+    before, after = np.r_[0, times[:-1]] - times, np.r_[times[1:], 0] - times
+    is_late = (times % DAY == 0) & (before >= DAY - 3600) & (before < DAY)
+    # Where the day only starts over, its second reading follows.
+    is_late &= (after > DAY) | (np.arange(len(times)) == len(times) - 1)
+    is_late &= 2 * is_late.sum() > np.count_nonzero(times % DAY == 0)
+    return np.flatnonzero(is_late[::-1] if is_falling else is_late)
+
+
 def to_utc(records: Records, timezone: str, ends: bool, collector: Collector) -> Records:
     """One channel's records, in the file's order. Those at impossible times become NaN."""
     records = records.copy()
@@ -157,7 +172,9 @@ class _Clock:
     def _second_pass(self, wall: Ints, near: Ints, repeated: Ints, change: Change) -> Mask:
         times = wall[repeated]
         moves = np.diff(times)
-        earlier = np.array([np.count_nonzero(times[:at] == time) for at, time in enumerate(times)])
+        order = np.argsort(times, kind="stable")
+        earlier = np.empty_like(times)  # How often the same time has come before.
+        earlier[order] = np.arange(len(times)) - np.searchsorted(times[order], times[order])
         if not self._is_in_order(wall[near]):
             self._check_order_is_moot(repeated, times)
         elif (moves <= 0).sum() == 1:

@@ -52,6 +52,7 @@ _CLOCKS = [
 ]
 _RANGE = re.compile(r"(.*\d:\d\d.*?)(?: (?:-|to|bis|tot|à|a) |/(?=\d{4}-))(.*\d:\d\d.*)")
 _DASHED = re.compile(r"(.*\d:\d\d(?: ?[AaPp][Mm])?)-(\d\d?:\d\d(?::\d\d)?(?: ?[AaPp][Mm])?)")
+_HOURS = re.compile(r"(\d\d?) ?- ?(\d\d?)")
 _COMPACT = re.compile(r"((?:19[7-9]|20\d)\d{5})(?:(\d\d)(\d\d)?(\d\d)?)?")
 
 
@@ -83,6 +84,9 @@ class Notation:
         text = plain(text)
         if len(text) > 100:
             return Moment()
+        if hours := _HOURS.fullmatch(text):
+            is_hour = int(hours[1]) < 24 and (int(hours[2]) - int(hours[1])) % 24 == 1
+            return Moment(second=int(hours[1]) * 3600, length=3600) if is_hour else Moment()
         ends = _RANGE.fullmatch(text) or (self.dash_is_range and _DASHED.fullmatch(text))
         if not ends:
             return _moment(text, self.order)

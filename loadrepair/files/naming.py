@@ -14,9 +14,11 @@ from loadrepair.files.unpacking import STDIN
 UNNAMED = "meter"
 
 _SUFFIXES = re.compile(r"(\.(csv|tsv|txt|dat|xlsx|xlsm|xml|parquet|pq|gz|bz2|xz|zip))+$", re.I)
+# A bare year stays: "meter_2001" and "meter_2002" may be two meters.
 _DATES = re.compile(
-    r"(?<!\d)(\d\d?[-_.]\d\d?[-_.](19|20)\d\d|"
-    r"(19|20)\d\d([-_.]?[01]\d([-_.]?[0-3]\d([-_T ]?\d\d([-_.:]?\d\d){1,2})?)?)?)(?!\d)| ?\(\d+\)"
+    r"(?<!\d)(\d\d?[-_.]\d\d?[-_.](19|20)\d\d"
+    r"|(19|20)\d\d[-_.]?[01]\d[-_.]?[0-3]\d([-_T ]?\d\d([-_.:]?\d\d){1,2})?"
+    r"|(19|20)\d\d-(0\d|1[012]))(?!\d)| ?\(\d+\)"
 )
 _DEFAULT_SHEET = words.Words(r"sheet* tabelle* feuil* hoja* foglio* blad* ark* data daten q[1-4]")
 # An EAN, a CUPS or a Zählpunkt, as some suppliers put it in a header.
@@ -31,8 +33,8 @@ def owner_from_name(name: str) -> str:
 
 
 def owner_from_sheet(title: str) -> str:
-    """ "" for a sheet named by default or after a period, which continues the other sheets."""
-    rest = _DATES.sub("", title).strip("-_. ")
+    """Empty for a sheet named by default or after a period, which continues the other sheets."""
+    rest = re.sub(r"\b20\d\d\b", "", _DATES.sub("", title)).strip("-_. ")
     is_period = any(month.make_up(rest) for month in MONTHS)
     return "" if is_period or _DEFAULT_SHEET.make_up(re.sub(r" \d+$", "", rest)) else clean(rest)
 

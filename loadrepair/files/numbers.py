@@ -18,6 +18,7 @@ _NO_READING = re.compile(
     re.IGNORECASE,
 )
 _PARTS = re.compile(r"([-+(]?) ?([\d.,'’ ]*\d[.,]?)([eE][-+]?\d+)?([-)]?) ?([^\W\d_]{0,5})")
+_DOUBTFUL = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
 _DIGITS = {
     mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}(?:[{other}'’ ]\d{{3}})+)(?:[{mark}](\d*))?")
     for mark, other in (".,", ",.")
@@ -57,6 +58,8 @@ class DecimalEvidence:
 
     def add(self, texts: Iterable[str]) -> None:
         for text in texts:
+            if self.doubtful and _DOUBTFUL.fullmatch(text):
+                continue
             point, comma = parse_number(text, "."), parse_number(text, ",")
             if point and comma:
                 if point != comma:

@@ -33,6 +33,14 @@ class OtherRows:
                     f"the row has more fields than the header ({quoted(extra)}); a decimal comma "
                     "or a separator within a field needs quotation marks",
                 )
+        values = self._layout.values
+        # Days differ in length, but with a column per meter any field may be the lost one.
+        for row, fields in chunk.short.items() if not self._layout.timing.headed else ():
+            if rows[row] and len(values) > 1 and values[0].index < fields <= values[-1].index:
+                rows[row] = False
+                self._collector.reject(
+                    chunk.lines[row], "the row has too few fields to tell which value is whose"
+                )
         blank = ~has_time
         if blank.any():
             for cells in chunk.columns:

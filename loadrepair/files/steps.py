@@ -7,7 +7,7 @@ from loadrepair.files.collector import Collector
 from loadrepair.files.spool import Records
 from loadrepair.files.summary import duration
 from loadrepair.grid import infer_step
-from loadrepair.series import DAY, STEPS, Ints, runs
+from loadrepair.series import DAY, STEPS, Ints, cover, runs
 
 # So many equal distances in a row are a step, not chance gaps.
 CONVINCING = 24
@@ -62,14 +62,24 @@ def is_daily(stamps: Ints) -> bool:
 def check_one_step(records: Records, step: int, meter_id: str, collector: Collector) -> None:
     """Hourly energy among quarter-hours would pass for quarter-hours with gaps."""
     distances = np.diff(records["stamp"])
-    if np.count_nonzero(distances != step) < CONVINCING:
+    if not CONVINCING <= np.count_nonzero(distances != step) < len(distances):
         return
     is_steady = (distances[1:] == distances[:-1]) & (distances[1:] != step)
     starts, stops = runs(is_steady & (distances[1:] <= 3600) & (distances[1:] >= 60))
-    for start in starts[stops - starts >= CONVINCING - 2][:1]:
-        raise InputError(
-            f"{collector.at(records['place'][start])}: from here the readings of {meter_id!r} are "
-            f"{duration(distances[start])} apart, elsewhere {duration(step)}, and a meter has one "
-            f"step. Split the file there; or, if readings are only missing, give --step "
-            f"{min(step, distances[start]) / 60:g}."
-        )
+    is_long = stops - starts >= CONVINCING - 2
+    if not is_long.any():
+        return
+    start = starts[is_long][0]
+    other, sizes = distances[start], np.abs(records["value"][1:])
+    inside = cover(len(distances), starts[is_long], stops[is_long]) & (distances == other)
+    place = collector.at(records["place"][start])
+    fact = f"the readings of {meter_id!r} are {duration(other)} apart, elsewhere {duration(step)}"
+    # Readings that are merely sparse are no larger than the others.
+    limit = sizes[distances == step].mean() * (other / step) ** 0.5
+    if other % step == 0 and sizes[inside].mean() <= limit:
+        collector.summary.note(f"from {place} {fact}. The slots between count as missing.")
+        return
+    raise InputError(
+        f"{place}: from here {fact}, and a meter has one step. Split the file there; or, if "
+        f"readings are only missing, give --step {min(step, other) / 60:g}."
+    )

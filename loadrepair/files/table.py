@@ -27,6 +27,7 @@ class Chunk:
     lines: Ints
     # Rows with more fields than the table has columns, and the first such field.
     surplus: dict[int, str] = field(default_factory=dict)
+    short: dict[int, int] = field(default_factory=dict)  # Rows with too few, and how many.
     progress: float = 0.0  # The share of the table that has been read with this chunk.
 
     def __len__(self) -> int:
@@ -109,7 +110,9 @@ def _typed_table(
             if len(batch):
                 lines = np.arange(done + 1, done + 1 + len(batch))
                 done += len(batch)
-                yield Chunk([_simple(cells) for cells in batch.columns], lines, {}, done / rows)
+                yield Chunk(
+                    [_simple(cells) for cells in batch.columns], lines, progress=done / rows
+                )
 
     headers = ["" if header.startswith("__index_") else clean(header) for header in schema.names]
     zones = {kind.tz for kind in schema.types if pa.types.is_timestamp(kind) and kind.tz}

@@ -35,7 +35,7 @@ def find_stamps(
 ) -> list[Stamp]:
     """Every way in which the table gives a time, such as start, end, local and UTC."""
     given = named(table, columns, options.time_columns, "--time-column")
-    pool = given or [c for c in columns if not c.unit]
+    pool = given or [c for c in columns if not c.unit and not words.POINT_ID.make_up(c.name)]
     dated = [c for c in pool if c.kind in (Kind.DATE, Kind.MOMENT)] or _numeric_dates(pool)
     if not given:
         dated = [c for c in dated if not c.says(words.BOOKKEEPING)] or dated

@@ -20,7 +20,9 @@ from loadrepair.files.time_columns import choose, find_stamps, step_of_count
 from loadrepair.series import DAY, Ints, Mask
 
 _NUMBERED = re.compile(r"([^\W\d]*)[ _]?(\d{1,3})[ _]?h?")
-_CLOCK_IN_HEADER = re.compile(r"\d\d?:\d\d(:00)?( ?[ap]m)?( ?- ?\d\d?:\d\d(:00)?( ?[ap]m)?)?", re.I)
+_CLOCK_IN_HEADER = re.compile(
+    r"\d\d?:\d\d(:00)?( ?[ap]m)?( ?- ?\d\d?:\d\d(:00)?( ?[ap]m)?)?|^\d\d? ?- ?\d\d?$", re.I
+)
 _ISO_DURATION = re.compile(r"PT(\d{1,3})([MH])")
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -52,7 +54,7 @@ class Timing:
         """Final once every row is read: days that run to 24:00 are told by their ends."""
         return self.side == "end" or (self.side is None and self._midnights == {DAY})
 
-    def __str__(self) -> str:
+    def describe(self, is_cumulative: bool) -> str:
         sources = [str(self.start)] if self.start.columns else []
         if self.headed:
             sources.append(f"headers {self.headed[0]} to {self.headed[-1]}")
@@ -60,7 +62,7 @@ class Timing:
         clock = ""
         if self.start.offset != ABSENT:
             clock = f"in UTC{self.start.offset / 3600:+g}".removesuffix("+0")
-        side = "" if self.end else f"interval {'ends' if self.ends else 'starts'}"
+        side = "" if self.end or is_cumulative else f"interval {'ends' if self.ends else 'starts'}"
         return ", ".join(filter(None, (text, self.remark, clock, side)))
 
     def read(self, chunk: Chunk) -> Intervals:
@@ -107,6 +109,8 @@ def find_timing(table: Table, sample: Chunk, columns: list[Column], options: Rea
         timing.header_times = Notation(order).read(pa.array(labels))
     elif not start.clock and not (start.read(sample).second > 0).any():
         _find_slot_columns(table, timing, [c for c in columns if c not in timed], options)
+        if not (timing.headed or options.cumulative or options.step):
+            _check_times_of_day(table, start)
     is_range = (start.read(sample).length > 0).any()
     if timing.end or is_range or start.counted_from:
         timing.side = "start"
@@ -128,6 +132,17 @@ def _no_dates(table: Table, columns: list[Column]) -> InputError:
         f"{table.name} has no column of dates among {listed(map(str, columns))}. Name it with "
         "--time-column; if the columns are wrongly divided, give --separator."
     )
+
+
+def _check_times_of_day(table: Table, stamp: Stamp) -> None:
+    if stamp.date and stamp.date.kind is not Kind.DATE:
+        return
+    if not any((stamp.read(chunk).second > 0).any() for chunk in table.chunks()):
+        raise NoReadingsError(
+            f"{table.name}: {stamp} gives days but no times, and a step must be from 1 minute to "
+            "1 hour. Export interval readings; or, if the time of day has its own column, name "
+            "both with --time-column."
+        )
 
 
 def _date_order(

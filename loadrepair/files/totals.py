@@ -11,21 +11,25 @@ from loadrepair.files.summary import Summary
 from loadrepair.series import Floats, Ints
 
 
-def check_not_totals(name: str, meter_id: str, stamps: Ints, values: Floats) -> None:
-    """No load rises for half a day without once falling, unless it is a made-up straight line."""
-    if len(values) < 24 or values[-1] <= values[0] or stamps[-1] - stamps[0] < 12 * 3600:
+def check_not_totals(meter_id: str, stamps: Ints, values: Floats, summary: Summary) -> None:
+    """No load rises for half a day without falling, unless it is a made-up straight line."""
+    if len(values) < 24 or stamps[-1] - stamps[0] < 12 * 3600:
         return
-    changes = values[1:] - values[:-1]
-    falls, rises = int(np.count_nonzero(changes < 0)), changes[changes > 0]
-    if falls > len(changes) // 100 or len(rises) < max(12, len(changes) // 10, 20 * falls):
+    falls = int(np.count_nonzero(values[1:] < values[:-1]))
+    rising = values[1:] > values[:-1]
+    if np.count_nonzero(rising) < max(12, len(values) // 10, 10 * falls):
         return
-    slopes = rises / np.diff(stamps)[changes > 0]
-    if np.isclose(slopes, np.median(slopes), rtol=1e-6, atol=0).mean() < 0.9:
-        raise InputError(
-            f"{name}: the values of {meter_id!r} only rise, from {values[0]:.10g} to "
-            f"{values[-1]:.10g}, as a register's totals do. Give --cumulative to take their "
-            "differences, or --no-cumulative to take them as they are."
-        )
+    slopes = np.diff(values / 2)[rising] / np.diff(stamps)[rising]
+    if np.isclose(slopes, np.median(slopes), rtol=1e-6, atol=0).mean() >= 0.9:
+        return
+    if falls > len(values) // 200:
+        summary.note(f"{meter_id!r} seldom falls. If its values are totals, give --cumulative.")
+        return
+    raise InputError(
+        f"{summary.name}: the values of {meter_id!r} keep rising, from {values[0]:.10g} to "
+        f"{values[-1]:.10g}, as a register's totals do. Give --cumulative to take their "
+        "differences, or --no-cumulative to take them as they are."
+    )
 
 
 def differences(meter: MeterReadings, summary: Summary) -> MeterReadings:

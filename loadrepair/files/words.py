@@ -16,7 +16,7 @@ def fold(text: str) -> str:
 
 
 class Words:
-    """`*` stands for more letters, as in compounds, and `_` for a space that may be absent."""
+    """Patterns of whole words, with `*` for more letters and `_` for a space or none."""
 
     def __init__(self, entries: str) -> None:
         self.entries = entries
@@ -50,12 +50,13 @@ TIME = Words(
     dato klokk* *aika* paiva* czas* godzina cas ido* дата время ημερομηνια last_changed"""
 )
 START = Words(
-    """start* *start begin* from von ab anfang* debut desde inicio inizio dal dalle van vanaf fra
-    fran alku* od poczatek zacatek"""
+    """start* *start begin* *beginn from* *from von ab anfang* debut desde inicio inizio dal dalle
+    van vanaf fra fran alku* od poczatek zacatek"""
 )
 END = Words(
-    """end ends ending end_time* end_date* *intervalend periodend to until till stop he bis ende
-    endzeit* enddatum fin hasta fim fine alle tot eind* til slut* loppu* do koniec konec"""
+    """end ends *ending end_time* end_date* *intervalend periodend to_date to_time date_to time_to
+    to until till stop he bis *ende endzeit* enduhr* enddatum fin hasta fim fine ^alle alle$ tot
+    eind* til slut* loppu* ^do do$ koniec konec"""
 )
 # Times that tell when a row was handled, not when the energy flowed.
 BOOKKEEPING = Words(
@@ -128,10 +129,10 @@ WEATHER = Words(
     precip* weather"""
 )
 OTHER_QUANTITY = Words(
-    """water wasser eau agua litre* liter* volt volts voltage spannung tension current ampere*
-    frequen* pf cos_phi percent* pct post_code zip plz lat lon lng latitude longitude capacity
-    duration dauer duree length resolution step week weekday weekend dow holiday* season dst
-    version revision count row unnamed rate tariff tarif"""
+    r"""water wasser* eau agua litre* liter* volt volts voltage spannung tension ampere* frequen*
+    current(?!_(?:power|load|usage|consum|demand)) pf cos_phi percent* pct post_code zip plz lat lon
+    lng latitude longitude capacity duration dauer duree length resolution step week weekday weekend
+    dow holiday* season dst version revision count row unnamed (?:rate|tariff?)(?!_\d)"""
 )
 # These make "Gas station" the name of a meter, not a quantity of gas.
 PLACE = Words("station building street road works plant hall house school park tower cent(?:re|er)")
@@ -149,7 +150,9 @@ ESTIMATED = Words(
     """estim* est substit* interpol* imput* calculated edited geschat* ersatz* stimat* ricostr*
     reconstit* berakna* beregnet anslat arvio* szacow* odhad*"""
 )
-MEASURED = Words("actual measured real reel* reale gemessen gemeten gevalideerd malt mitattu")
+MEASURED = Words(
+    "actual measured val valid validated real reel* reale gemessen gemeten gevalideerd malt mitattu"
+)
 NEGATION = Words("not non no nicht niet ikke")
 YES = Words("true t yes y 1 1_0 x ja oui si wahr vrai")
 ABSENT = Words("missing no_data fehlt fehlend* manquant* geen_gegevens mangler puuttu* saknas")

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from loadrepair.errors import InputError
+from loadrepair.files import limits
 from loadrepair.files.delimited import TextFile
 from loadrepair.files.safe_xml import elements
 from loadrepair.files.unpacking import Member
@@ -30,7 +31,7 @@ def sheets(member: Member, folder: Path, wanted: str | None) -> Iterator[tuple[s
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             chosen = _choose(member.name, book.worksheets, wanted)
             for number, sheet in enumerate(chosen):
-                _copy(sheet, folder / f"sheet{number}")
+                _copy(member.name, sheet, folder / f"sheet{number}")
     except _DAMAGE as error:
         raise InputError(f"{member.name} is a damaged workbook ({error}). Save it again.") from None
     for number, sheet in enumerate(chosen):
@@ -56,12 +57,19 @@ def _choose(name: str, all_sheets: list[Any], wanted: str | None) -> list[Any]:
     raise InputError(f"{name} has no sheet {wanted!r}. Give --sheet one of: {titles}.")
 
 
-def _copy(sheet: Any, path: Path) -> None:
+def _copy(name: str, sheet: Any, path: Path) -> None:
     # Many programs state the sheet's size wrongly, and rows beyond it would be lost.
     sheet.reset_dimensions()
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter="\t")
-        for row in sheet.iter_rows(values_only=True):
+        size = 0
+        for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+            size += len(row)
+            if number > limits.SHEET_ROWS or size > limits.SHEET_CELLS:
+                raise InputError(
+                    f"{name} has a sheet beyond the limit of {limits.SHEET_ROWS:,} rows or "
+                    f"{limits.SHEET_CELLS:,} cells. Save it as CSV."
+                )
             cells = [_text(value) for value in row]
             while cells and not cells[-1]:
                 cells.pop()

@@ -202,8 +202,21 @@ def test_stamps_that_look_like_ends_are_noted(read):
     assert "--stamps end" in str(read.summary)
 
 
+@pytest.mark.parametrize("first", [SPRING, AUTUMN])
+@pytest.mark.parametrize("order", [list, reversed])
+def test_midnight_under_the_date_that_it_ends(read, first, order):
+    series = slots(first)
+    rows = [f"{slot.start:%F} {slot.end:%H:%M},{slot.value}" for slot in series]
+    assert_holds(read(["time,kWh", *order(rows)], timezone=BERLIN)["home"], series)
+    assert "24:00" in str(read.summary)
+
+
 def test_a_step_that_changes(read, refusal):
     hours, quarters = slots("2024-01-01", minutes=60), slots("2024-01-04")
+    assert len(read(clean_lines(hours + quarters))["m1"].stamps) == 360
+    assert "count as missing" in str(read.summary)
+    for slot in hours:
+        slot.value *= 4
     assert "--step 15" in refusal(clean_lines(hours + quarters))
     pairs = [f"{s.start.isoformat()},{s.end.isoformat()},{s.value}" for s in hours + quarters]
     assert "line 74" in refusal(["from,to,kWh", *pairs])
@@ -270,6 +283,8 @@ def test_rollover_a_momentary_zero_and_a_gap_make_no_huge_interval(read):
         (["meter_id,value", "a,1", "a,2"], {}, "--time-column"),
         (["ts,cost", "2024-01-01T00:00Z,1"], {}, "--value-column"),
         (["2024-01-01T00:00Z,1,2", "2024-01-01T00:15Z,1,2"], {}, "--value-column"),
+        (["ts,a,b", *["2024-01-01T00:00Z,1,2"] * 2, "2024-01-01T01:00Z,2"], {}, "too few fields"),
+        (["day,site,kWh", "2024-01-01,a,1", "2024-01-01,b,2"], {}, "days but no times"),
         (["ts,a,a", "2024-01-01T00:00Z,1,2"], {}, "both headed"),
         (["ts,kWh", "2024-01-01T00:00Z,1"], {"value_columns": ("b",)}, 'no column "b"'),
         (["ts,kWh", "2024-01-01T00:00Z,1"], {"unit": "Wh"}, "never converted"),

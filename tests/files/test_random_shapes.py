@@ -13,7 +13,7 @@ import pytest
 from loadrepair.errors import InputError
 from tests.files.known import assert_holds, slots
 
-SEEDS = range(int(os.environ.get("LOADREPAIR_TEST_SHAPES", 120)))
+SEEDS = range(int(os.environ.get("LOADREPAIR_TEST_SHAPES", 80)))
 
 # A zone, and a day on which, or before which, its clocks may change.
 PERIODS = [

@@ -142,6 +142,17 @@ LONG = {
         "home kWh",
     ),
     "unit split in two": ("Time,Energy (K Wh)", lambda s: f"{s.start},{s.value}", "home kWh"),
+    "austria": (
+        "Datenexport\nAnlagennummer;Zählpunkt;Tarif;Zeitraum Beginn;Zeitraum Ende;Verbrauch;"
+        "Einheit;Messwert: VAL...gemessen, EST...rechnerisch ermittelt",
+        lambda s: f"12;AT008;N;{s.start.isoformat()};{s.end.isoformat()};{s.comma};KWH;VAL",
+        "AT008 kWh",
+    ),
+    "portugal": (
+        "Data export\nData do consumo,Hora do consumo,Consumo registado (kW),Estado",
+        lambda s: f"{s.start:%Y/%m/%d,%H:%M},{s.value},Real",
+        "home kW",
+    ),
     "row numbers": (
         "id,timestamp,value",
         lambda s: f"{s.utc.timestamp() // 900 % 10**4:.0f},{s.utc:%FT%TZ},{s.value}",
@@ -230,6 +241,17 @@ def test_a_row_per_day_with_short_and_long_days(read, first):
         ",".join([str(day), *(str(s.value) for s in own)]) for day, own in by_day(series).items()
     ]
     assert_holds(read(lines, timezone=BERLIN)["home"], series)
+
+
+def test_hours_as_ranges(read):
+    series = slots(minutes=60)
+    rows = [f"{s.start:%d-%m-%Y;%H} - {(s.start.hour + 1) % 24:02};{s.comma}" for s in series]
+    assert_holds(read(["Dato;Timer;MWh", *rows], timezone=BERLIN)["home"], series)
+
+
+@pytest.mark.parametrize("name", ["VA", "W", "10.11.12", "1E5", "007", "#4", "Total Foods", "gas"])
+def test_ids_that_look_like_something_else(read, name):
+    assert_holds(read(clean_lines(slots(), name))[name], slots())
 
 
 def test_a_column_per_day(read):
