@@ -9,7 +9,7 @@ import psycopg
 from psycopg.rows import dict_row
 
 from loadrepair.errors import InputError
-from loadrepair.report.period import Counts, Meter, Period, count_slots, latest_period
+from loadrepair.report.period import Counts, Meter, Period, count_slots, latest_periods
 from loadrepair.series import DAY
 from loadrepair.storage.connection import Connection, scalar
 
@@ -21,8 +21,7 @@ LISTED_PER_KIND = 4
 Rows = list[dict[str, Any]]
 
 _METERS = """
-    SELECT meter_id, date_part('epoch', step)::integer, date_part('epoch', grid_offset)::integer,
-           timezone, coalesce(unit, '')
+    SELECT meter_id, date_part('epoch', step)::integer, timezone, coalesce(unit, '')
     FROM loadrepair.meters"""
 
 _LAST_VERDICT = """
@@ -88,12 +87,11 @@ def survey(
     # Twice as many as needed, since each is then ranked by its own period.
     nominees = _nominees(connection, days, 2 * worst) if len(sample) < total else []
 
-    meters = dict.fromkeys([*sample, *(nominees or [])])
+    periods = latest_periods(connection, [*sample, *(nominees or [])], days)
     found = {}
-    for done, meter in enumerate(meters, 1):
-        if period := latest_period(connection, meter, days):
-            found[meter] = Surveyed(period, count_slots(connection, period))
-        progress(done / len(meters))
+    for done, period in enumerate(periods, 1):
+        found[period.meter] = Surveyed(period, count_slots(connection, period))
+        progress(done / len(periods))
 
     # The nominees are left out of the shares, which they would bias.
     counted = [found[meter] for meter in sample if meter in found]

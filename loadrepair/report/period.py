@@ -1,6 +1,7 @@
 """A meter's latest days, and how their slots divide by quality."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Any
@@ -11,22 +12,18 @@ from loadrepair.storage.connection import Connection
 QUALITIES = ("measured", "estimated", "edited", "suspect", "missing")
 
 # Until a worker has seen it, a reading off the grid shows in readings_clean.
-ON_GRID = """CASE WHEN loadrepair._plausible(ts) THEN ts = loadrepair._slot(
-    ts, make_interval(secs => %(step)s), make_interval(secs => %(offset)s)) END"""
-IN_PERIOD = f"meter_id = %(meter)s AND ts >= %(since)s AND ts < %(until)s AND {ON_GRID}"
+# A reading off the grid shows in readings_clean until it is processed. Without the CASE, the
+# planner would expect hardly any row to pass, and might choose a quadratic join.
+IN_PERIOD = """meter_id = %(meter)s AND ts >= %(since)s AND ts < %(until)s
+    AND CASE WHEN mod(extract(epoch FROM ts) - %(phase)s, %(step)s) = 0 THEN true END"""
 
 
 @dataclass(frozen=True)
 class Meter:
     meter_id: str
     step: int
-    offset: int
     timezone: str
     unit: str
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        return {"meter": self.meter_id, "step": self.step, "offset": self.offset}
 
 
 @dataclass(frozen=True)
@@ -44,7 +41,9 @@ class Period:
     @property
     def parameters(self) -> dict[str, Any]:
         since, until = (datetime.fromtimestamp(second, UTC) for second in (self.start, self.end))
-        return self.meter.parameters | {"since": since, "until": until}
+        step = self.meter.step
+        grid = {"step": step, "phase": self.start % step}
+        return {"meter": self.meter.meter_id, "since": since, "until": until} | grid
 
 
 @dataclass
@@ -70,27 +69,33 @@ class Counts:
         return 1 - self.qualities["measured"] / self.slots
 
 
-def latest_period(connection: Connection, meter: Meter, days: int) -> Period | None:
-    """The local days that end with the meter's last value. None if it has no value."""
+def latest_periods(connection: Connection, meters: Sequence[Meter], days: int) -> list[Period]:
+    """The local days that end with each meter's last value, for the meters that have one."""
     # A stamp from a clock that ran wild must not drag the period into the future.
     query = f"""
-        SELECT least({_edges("ASC")}),
+        SELECT meter_id, least({_edges("ASC")}),
                coalesce(greatest({_edges("DESC", "ts < now() + interval '1 day'")}),
-                        greatest({_edges("DESC")}))"""
-    ((first, last),) = connection.execute(query.encode(), meter.parameters)
-    if last is None:
-        return None
-    dawn = midnight(local_day(last, meter.timezone) - days + 1, meter.timezone)
-    start = max(first, dawn + (last - dawn) % meter.step)
-    return Period(meter, start, last + meter.step)
+                        greatest({_edges("DESC")}))
+        FROM loadrepair.meters m WHERE meter_id = ANY (%s)"""
+    by_id = {meter.meter_id: meter for meter in meters}
+    periods = []
+    for meter_id, first, last in connection.execute(query.encode(), [list(by_id)]):
+        if last is not None:
+            meter = by_id[meter_id]
+            dawn = midnight(local_day(last, meter.timezone) - days + 1, meter.timezone)
+            start = max(first, dawn + (last - dawn) % meter.step)
+            periods.append(Period(meter, start, last + meter.step))
+    return periods
 
 
 def _edges(direction: str, condition: str = "true") -> str:
     """One index probe per table, which a sort of readings_clean would not be."""
     return ", ".join(
         f"""(SELECT loadrepair._epoch(ts) FROM loadrepair.{table}
-             WHERE meter_id = %(meter)s AND loadrepair._finite(value) IS NOT NULL
-               AND {ON_GRID} AND {condition} ORDER BY ts {direction} LIMIT 1)"""
+             WHERE meter_id = m.meter_id AND loadrepair._finite(value) IS NOT NULL AND {condition}
+               AND CASE WHEN loadrepair._plausible(ts)
+                        THEN ts = loadrepair._slot(ts, m.step, m.grid_offset) END
+             ORDER BY ts {direction} LIMIT 1)"""
         for table in ("raw_readings", "repairs")
     )
 

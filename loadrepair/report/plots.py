@@ -60,7 +60,7 @@ _NUMBERS = "{:,.6g}".format
 def heat_maps(detail: Detail) -> bytes:
     meter, clean = detail.period.meter, detail.clean
     calendar = Calendar(clean.stamps, meter.step, meter.timezone)
-    tall = float(np.clip(0.085 * calendar.days, 0.45, 5))
+    tall = float(np.interp(calendar.days, [1, 7, 28, 366], [0.5, 1.3, 2.4, 5.5]))
     # From the clean values, so that a spike does not wash out both pictures.
     known = clean.value[np.isfinite(clean.value)]
     low, high = np.percentile(known, [0.5, 99.5]) if len(known) else (0, 1)

@@ -23,7 +23,7 @@ def detail_of(reasons, step=900):
     stamps = step * np.arange(len(reason))
     value = 2 + np.sin(stamps / 13_751)
     return Detail(
-        Period(Meter("m", step, 0, "UTC", ""), 0, step * len(reason)),
+        Period(Meter("m", step, "UTC", ""), 0, step * len(reason)),
         Band(stamps, value, value - 1, value + 1),
         np.where(healthy, value, np.nan),
         np.where(healthy, "measured", "estimated").astype(object),
