@@ -22,7 +22,8 @@ def blend(
 
     def mix(name: str, other: Grid, share: float) -> None:
         best[-len(other) :] += share * (other - best[-len(other) :])
-        shares.update({known: (1 - share) * old for known, old in shares.items()}, **{name: share})
+        shares.update({known: (1 - share) * old for known, old in shares.items()})
+        shares[name] = share
 
     for name, other in networks.items():
         recent = slice(-len(other), None)

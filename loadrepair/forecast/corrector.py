@@ -17,19 +17,22 @@ from loadrepair.forecast.layers import CELLS, CODE, Recurrent, convolutional_enc
 from loadrepair.forecast.pacing import Pace
 from loadrepair.forecast.table import WEEK, Grid
 from loadrepair.networks.devices import pick_device
+from loadrepair.networks.muon import Muon
 
 HOURS = 24
 CONTEXT = 4
 UNITS = 48
 BATCH_CELLS = 4608
 EPOCHS = 3
-RATE = 3e-3
-DECAY = 0.1
-DROPOUT = 0.2
+RATE = 1e-2
+WEIGHT_DECAY = 0.2
+DROPOUT = 0.3
+# Part of what it learns holds only for the season that it saw, so half its correction is applied.
+TRUST = 0.5
 # The weight in the loss of rebuilding the intact week from its code.
 DENOISING = 0.1
 # Errors beyond this many deviations are mostly unforeseeable events.
-OUTLIER = 2.0
+OUTLIER = 3.0
 
 
 class Corrector(nn.Module):
@@ -56,7 +59,7 @@ class Corrector(nn.Module):
     def forward(self, weeks: Tensor) -> Tensor:
         """From (batch, 7, channels, width) to the forecasts, (batch, width)."""
         _, scale = _window_scale(weeks)
-        return weeks[:, -1, Channel.REGRESSION] + scale[:, 0] * self._run(weeks)[0]
+        return weeks[:, -1, Channel.REGRESSION] + TRUST * scale[:, 0] * self._run(weeks)[0]
 
     def loss(self, weeks: Tensor) -> Tensor:
         centre, scale = _window_scale(weeks)
@@ -123,7 +126,8 @@ def learn(examples: Examples, pace: Pace, until: float) -> tuple[Corrector, int]
         return network.loss(torch.from_numpy(weeks).to(device))
 
     enough = max(EPOCHS * len(examples.origins) // batch, 50)
-    return network, pace.fit(network, loss, until, enough, RATE, DECAY)
+    optimiser = Muon(network.parameters(), RATE, WEIGHT_DECAY)
+    return network, pace.fit(network, loss, until, enough, optimiser)
 
 
 @torch.no_grad()

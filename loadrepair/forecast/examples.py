@@ -83,7 +83,7 @@ def draw_examples(
     rows = np.empty((min(wanted, MOST_CELLS // width), Channel.OUTCOME + 1, width), np.float32)
     origins: list[Ints] = []
     used = 0
-    for number in np.resize(rng.permutation(len(fleet)), len(rows)):
+    for number in np.resize(rng.permutation(len(fleet)), len(rows)).tolist():
         if origins and not in_time():
             break
         if (table := _stretch(fleet[number], rng)) is None:

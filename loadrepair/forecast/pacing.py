@@ -25,8 +25,7 @@ class Pace(Budget):
         loss: Callable[[], torch.Tensor],
         until: float,
         enough_steps: int,
-        rate: float,
-        weight_decay: float,
+        optimiser: torch.optim.Optimizer,
     ) -> int:
         """Train until that share of the time is spent, or for `enough_steps` if that is sooner."""
         began, steps = self.spent, 0
@@ -39,4 +38,4 @@ class Pace(Budget):
             self._reached = until if share >= 1 else began + (until - began) * share
             return loss()
 
-        return fit(network, counted_loss, self, until, rate, weight_decay)
+        return fit(network, counted_loss, self, until, optimiser=optimiser)

@@ -4,6 +4,7 @@ An autoencoder learns to compress a week of load, scaled to 0-1 with zeros in it
 encoder then feeds an LSTM of four cells, which gives the next day.
 """
 
+from collections.abc import Callable
 from copy import deepcopy
 from typing import Any
 
@@ -78,7 +79,7 @@ def pretrain(kind: str, weeks: Weeks, pace: Pace, until: float) -> tuple[nn.Sequ
         week = torch.from_numpy(weeks.inputs(rng.choice(weeks.training, BATCH))).to(device)
         return masked_error(network(week + AUTOENCODERS[kind][1] * torch.randn_like(week)), week)
 
-    return network, pace.fit(network, loss, until, _enough_steps(weeks), RATE, 0)
+    return network, _fit(network, loss, weeks, pace, until)
 
 
 def fit_head(network: Published, weeks: Weeks, pace: Pace, until: float) -> int:
@@ -116,7 +117,7 @@ def fit_head(network: Published, weeks: Weeks, pace: Pace, until: float) -> int:
             validate()
         return error(rng.choice(weeks.training, BATCH))
 
-    pace.fit(network.head, loss, until, _enough_steps(weeks), RATE, 0)
+    _fit(network.head, loss, weeks, pace, until)
     validate()
     network.head.load_state_dict(best or network.head.state_dict())
     network.eval()
@@ -145,5 +146,10 @@ def predict(network: Published, table: Table, lead: int, origins: int) -> Grid:
     return load[:, first : first + width].cpu().numpy() * span + low
 
 
-def _enough_steps(weeks: Weeks) -> int:
-    return max(EPOCHS * len(weeks.training) // BATCH, 200)
+def _fit(
+    part: nn.Module, loss: Callable[[], Tensor], weeks: Weeks, pace: Pace, until: float
+) -> int:
+    enough = max(EPOCHS * len(weeks.training) // BATCH, 200)
+    return pace.fit(
+        part, loss, until, enough, torch.optim.Adam(part.parameters(), RATE, fused=True)
+    )

@@ -127,7 +127,10 @@ def _fit(design: Grid, prior: Floats, lead: int, origins: int) -> Grid:
     sums = (counted @ products.reshape(len(rows), -1)).reshape(len(refits), *products.shape[1:])
 
     daily = np.einsum("oii->oi", sums) / np.maximum(counted @ coverage, 1)[:, None]
-    penalty = PRIOR_FEATURE_DAYS * daily[:, :-1] + PRIOR_ERROR_DAYS * daily[:, -1:] + 1e-6
+    # The prior vanishes with the error, so a meter that runs on a timer is not smoothed.
+    error = daily[:, -1:]
+    penalty = PRIOR_FEATURE_DAYS * np.minimum(daily[:, :-1], error) + PRIOR_ERROR_DAYS * error
+    penalty += 1e-6 + 1e-5 * daily[:, :-1]  # Above the rounding of single precision.
     normal = sums[:, :-1, :-1] + penalty[..., None] * np.eye(len(prior))
     fits = np.linalg.solve(normal, (sums[:, :-1, -1] + penalty * prior)[..., None])[..., 0]
     age = np.arange(origins)[::-1]

@@ -19,6 +19,8 @@ from loadrepair.series import Series
 # The end of each meter's readings is kept from training, to score the model on.
 HELD_BACK_SHARE, MOST_HELD_BACK_DAYS = 0.2, 56
 FEWEST_DAYS = 14
+# A smaller gain than this is not worth running a network for.
+WINS = 0.998
 MOST_SCORED_METERS = 100
 # Shares of the time budget by which preparing and scoring end, and the most kept for scoring.
 PREPARED, SCORED = 0.35, 0.93
@@ -68,7 +70,7 @@ def train(kind: str, fleet: Sequence[Series], training: Training) -> Model:
     model = Model(kind, usable[0].step, dump_weights(network), settings)
     error, meters = _score(model, usable, training.device, lambda: pace.spent < SCORED)
     training.progress(1.0)
-    return replace(model, scores={"relative_error": error, "meters": meters}, wins=error < 1)
+    return replace(model, scores={"relative_error": error, "meters": meters}, wins=error < WINS)
 
 
 def evaluate(model: Model, fleet: Sequence[Series], device: str = "cpu") -> float:

@@ -1,0 +1,125 @@
+"""Untrained `auto` by length of history, horizon and time of issue; and its speed.
+
+python -m benchmarks.forecast_auto DATA_FOLDER
+"""
+
+import json
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.detection_data import arguments, print_table, read_set
+from loadrepair.clock import local_day, midnight
+from loadrepair.forecast import HISTORY_DAYS, MAX_DAYS, MAX_HISTORY_DAYS, Job, forecast
+from loadrepair.forecast.naive import NAIVE
+from loadrepair.series import Series
+from loadrepair.synthetic import generate_fleet
+
+ISSUES, MOST_METERS = 400, 40
+
+
+@dataclass(frozen=True)
+class Case:
+    history_days: float = HISTORY_DAYS
+    days: int = 1
+    hour: int = 0
+    silent_days: int = 0
+
+
+CASES = {
+    "6 hours of history": Case(0.25),
+    "3 days of history": Case(3),
+    "14 days of history": Case(14),
+    "28 days of history": Case(28),
+    f"{HISTORY_DAYS} days of history": Case(),
+    f"{MAX_HISTORY_DAYS} days of history": Case(MAX_HISTORY_DAYS),
+    "Tomorrow, issued at noon": Case(days=2, hour=12),
+    "Day 3": Case(days=3),
+    f"Day {MAX_DAYS}": Case(days=MAX_DAYS),
+    "Silent for 10 days": Case(silent_days=10),
+}
+
+
+def draw_days(folder: Path, name: str, spec: dict) -> list[tuple[Series, int]]:
+    """Meters with a day to forecast, at random from the last fifth of each."""
+    rng, fleet = np.random.default_rng(0), []
+    for whole in read_set(folder, name):
+        stop = len(whole)
+        if "until" in spec:
+            stop = min(stop, whole.index(int(pd.Timestamp(spec["until"], tz="UTC").timestamp())))
+        series = whole.window(max(stop - spec["days"] * whole.per_day, 0), stop)
+        known = series.values[~np.isnan(series.values)]
+        complete = len(known) >= max(0.95 * len(series), 45 * series.per_day)
+        if complete and np.mean(known == np.median(known)) < 0.5:
+            fleet.append(replace(series, timezone=spec["timezone"]))
+    pairs = [
+        (series, day)
+        for series in fleet[:MOST_METERS]
+        for end in [local_day(series.end, series.timezone)]
+        for day in range(end - len(series) // series.per_day // 5, end)
+    ]
+    return sorted((pairs[i] for i in rng.permutation(len(pairs))[:ISSUES]), key=lambda p: p[1])
+
+
+def score(pairs: list[tuple[Series, int]], case: Case, method: str) -> tuple[float, float]:
+    """RMSE in each meter's standard deviations, averaged over meters; and the bands' coverage."""
+    rows = []
+    for series, day in pairs:
+        issued_at = midnight(day + 1 - case.days, series.timezone) + 3600 * case.hour
+        stop = series.index(issued_at) - case.silent_days * series.per_day
+        history = series.window(max(stop - int(case.history_days * series.per_day), 0), stop)
+        [result] = forecast([Job(history, issued_at, case.days, method)])
+        first, end = (series.index(midnight(d, series.timezone)) for d in (day, day + 1))
+        truth = series.values[first:end]
+        if len(result.value) and not np.isnan(truth).any():
+            value, lower, upper = (
+                each[-len(truth) :] for each in (result.value, result.lower, result.upper)
+            )
+            squared = np.mean((value - truth) ** 2) / np.nanvar(series.values)
+            rows.append((series.meter_id, squared, np.mean((lower <= truth) & (truth <= upper))))
+    table = pd.DataFrame(rows, columns=["meter", "squared", "covered"])
+    return np.sqrt(table.groupby("meter").squared.mean()).mean(), table.covered.mean()
+
+
+def cell(pairs: list[tuple[Series, int]], case: Case) -> str:
+    error, coverage = score(pairs, case, "auto")
+    best_naive = min(score(pairs, case, name)[0] for name in NAIVE)
+    return f"{error / best_naive:.2f} ({coverage:.0%})"
+
+
+def milliseconds(history_days: int, days: int) -> str:
+    """Per meter, on generated quarter-hours, once the calendar's weights are worked out."""
+    jobs = [Job(series, series.end, days) for series in generate_fleet(128, history_days)]
+    timings = []
+    for _ in range(3):
+        began = time.process_time()
+        forecast(jobs)
+        timings.append(time.process_time() - began)
+    return f"{1000 * min(timings) / len(jobs):.1f}"
+
+
+def main() -> None:
+    folder = arguments(__doc__).data
+    specs = json.loads((folder / "sets.json").read_text())
+    columns = []
+    for name, spec in specs.items():
+        pairs = draw_days(folder, name, spec)
+        columns.append([cell(pairs, case) for case in CASES.values()])
+    print("Error relative to the best naive forecast from the same readings (band coverage)\n")
+    print_table(["Case", *specs], zip(CASES, *columns, strict=True))
+    horizons = (1, 2, MAX_DAYS)
+    print("CPU milliseconds per meter\n")
+    print_table(
+        ["History, days", *(f"{days} ahead" for days in horizons)],
+        (
+            [history, *(milliseconds(history, days) for days in horizons)]
+            for history in (28, HISTORY_DAYS, MAX_HISTORY_DAYS)
+        ),
+    )
+
+
+if __name__ == "__main__":
+    main()
