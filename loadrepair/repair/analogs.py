@@ -9,7 +9,11 @@ import numpy as np
 from loadrepair.repair.process import Process
 from loadrepair.series import Floats, Ints, runs
 
-P = dict(K=12, js=1.0, lam=0.5, ctx=3, sh=2, reach=200, pw=1.5, mid=1.0, bw=2.5, maxd=1)
+# A day's weight has fallen to exp(-SHARPNESS) at this rank of likeness.
+NEIGHBOURS, SHARPNESS = 12, 2.5
+# The weight of the view that the process is right as it is.
+NO_ERROR_WEIGHT = 0.5
+CONTEXT_SLOTS = 3
 # Days searched either side of a gap: the more gaps a series has for its length, the fewer.
 FEWEST_DAYS, MOST_DAYS = 14, 200
 LONGEST_GAP = 288  # Slots.
@@ -26,12 +30,12 @@ def correction(process: Process) -> Floats:
     starts, lengths = starts[enclosed], (stops - starts)[enclosed]
     if not len(starts):
         return change
-    reach = int(np.clip(len(frame) / len(starts), FEWEST_DAYS, P["reach"]))
+    reach = int(np.clip(len(frame) / len(starts), FEWEST_DAYS, MOST_DAYS))
     rows = len(frame) // frame.per_day
     days = np.arange(min(2 * reach + 1, rows))
     for length in np.unique(lengths[lengths <= min(frame.per_day, LONGEST_GAP)]).tolist():
-        spare = P["sh"] if length < 24 else 1
-        nudges = np.arange(-spare, spare + 1)
+        # A short event is also looked for a little earlier or later in the day.
+        nudges = np.arange(-2, 3) if length < 24 else np.arange(-1, 2)
         alike = starts[lengths == length]
         at_once = max(1, CELLS_AT_ONCE // (len(days) * len(nudges) * (2 * length + 6)))
         for at in range(0, len(alike), at_once):
@@ -47,29 +51,30 @@ def correction(process: Process) -> Floats:
 def _expected_errors(process: Process, gaps: Ints, others: Ints) -> Floats:
     """For each row of cells in `gaps`, a mean of the errors at the starts in `others`."""
     frame, filled, length = process.frame, process.filled, gaps.shape[1]
-    away = np.arange(1, max(P["ctx"], length // 2) + 1)
+    away = np.arange(1, max(CONTEXT_SLOTS, length // 2) + 1)
     around = np.concatenate([-away, length - 1 + away])
-    nearness = np.concatenate([1 / away, 1 / away]) ** P["pw"]
+    nearness = np.concatenate([1 / away, 1 / away]) ** 1.5
     nearness = nearness * frame.active.take(gaps[:, :1] + around, mode="wrap")
     nearness /= nearness.sum(1, keepdims=True)
 
+    # Two days are alike if their readings around the gap and their estimates in it are.
     cells = (others[..., None] + np.arange(length)) % len(frame)
     errors = process.errors(cells.reshape(-1, length)).reshape(cells.shape)
     inside = filled[cells] + errors - filled[gaps][:, None]
     outside = filled.take(others[..., None] + around, mode="wrap")
     outside -= filled.take(gaps[:, :1] + around, mode="wrap")[:, None]
-    distance = np.einsum("gol,gol->go", inside, inside) / length * P["mid"]
+    distance = np.einsum("gol,gol->go", inside, inside) / length
     distance += (outside**2 @ nearness[..., None])[..., 0]
 
     probes = others[..., None] + np.array([-1, 0, length // 2, length - 1, length])
     usable = frame.known.take(probes, mode="wrap").all(2) & (np.abs(others - gaps[:, :1]) > length)
     distance[~usable] = 1e100
-    rank = min(P["K"], distance.shape[1] - 1)
+    rank = min(NEIGHBOURS, distance.shape[1] - 1)
     width = np.partition(distance, rank)[:, rank : rank + 1]
-    weights = np.exp(-P["bw"] * distance / (width + 1e-30)) * usable
-    weights = (weights / (weights.sum(1, keepdims=True) + P["lam"]))[:, None]
+    weights = np.exp(-SHARPNESS * distance / (width + 1e-30)) * usable
+    weights = (weights / (weights.sum(1, keepdims=True) + NO_ERROR_WEIGHT))[:, None]
     mean = (weights @ errors)[:, 0]
     # Believe the mean as far as it exceeds what errors of random sign would give.
     found = np.einsum("gl,gl->g", mean, mean)[:, None]
     chance = weights[:, 0] ** 2 * np.einsum("gol,gol->go", errors, errors)
-    return mean * found / (found + P["js"] * chance.sum(1, keepdims=True) + 1e-30)
+    return mean * found / (found + chance.sum(1, keepdims=True) + 1e-30)

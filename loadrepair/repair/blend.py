@@ -10,7 +10,10 @@ from loadrepair.repair.frame import Frame
 from loadrepair.repair.stretches import Trial, plan_trials
 from loadrepair.series import Floats
 
-P = dict(doubt=0.2, least=0.15)
+# The standard deviation of a weight about its prior, before the backtest.
+DOUBT = 0.2
+# A smaller share is not worth a second method.
+LEAST_WEIGHT = 0.15
 
 
 class Method(Protocol):
@@ -90,8 +93,8 @@ def challenger_weight(
     best = gain.sum() / total
     scatter = (gain - best * size) / total
     variance = scatter @ scatter * len(size) / max(independent - 1, 0.1)
-    weight = prior + (best - prior) * P["doubt"] ** 2 / (P["doubt"] ** 2 + variance)
-    return 0.0 if weight < P["least"] else 1.0 if weight > 1 - P["least"] else float(weight)
+    weight = prior + (best - prior) * DOUBT**2 / (DOUBT**2 + variance)
+    return 0.0 if weight < LEAST_WEIGHT else 1.0 if weight > 1 - LEAST_WEIGHT else float(weight)
 
 
 def _choose(frame: Frame, methods: Mapping[str, Method], trial: Trial, fixed: bool) -> Choice:

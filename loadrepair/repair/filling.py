@@ -61,7 +61,7 @@ def _report(estimate: Estimate, outcome: Outcome) -> Fill:
         name = max(choice.weights, key=choice.weights.__getitem__)
         method[members], model_id[members] = name, outcome.model_ids.get(name)
         doubt = None
-        if isinstance(shared, Smoother) and choice.rmse and choice.weights["peers"]:
+        if isinstance(shared, Smoother) and choice.rmse:
             doubt = _doubt(shared, choice)
             if choice.rmse["peers"] < HELPFUL_ERROR * choice.rmse["smoother"]:
                 peers = list(dict.fromkeys(peer.series.meter_id for peer in shared.peers))

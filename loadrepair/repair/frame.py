@@ -70,6 +70,11 @@ class Frame:
     def known_days(self) -> float:
         return np.count_nonzero(self.known) / self.per_day
 
+    @cached_property
+    def scatter(self) -> float:
+        """Gaps per reading."""
+        return np.count_nonzero(self.known[self.unknown - 1]) / max(np.count_nonzero(self.known), 1)
+
     @property
     def weekday(self) -> Ints:
         """By row; Monday is 0."""

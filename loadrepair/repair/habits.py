@@ -3,7 +3,7 @@
 import numpy as np
 
 from loadrepair.repair.frame import SUNDAY, Frame
-from loadrepair.series import Floats, Mask
+from loadrepair.series import Floats, Mask, cover, runs
 
 YEAR = 365.2425
 # Until a meter's own holidays say otherwise, one is taken to be this much like a Sunday.
@@ -14,6 +14,13 @@ BELL = np.array([1.0, 4, 6, 4, 1])
 def usual_week(frame: Frame, values: Floats, known: Mask) -> Floats:
     """The mean of each cell of the ring's week, drawn towards the mean day where data is thin."""
     level = values[known].mean()
+    # Were neighbouring cells averaged over different days, the mean would be jagged.
+    starts, stops = runs(~known)
+    short = (stops - starts <= max(frame.per_day // 12, 1)) & (starts > 0) & (stops < len(known))
+    if short.any():
+        bridged, at = cover(len(known), starts[short], stops[short]), np.flatnonzero(known)
+        values, known = values.copy(), known | bridged
+        values[bridged] = np.interp(np.flatnonzero(bridged), at, values[at])
     weeks = (-1, 7, frame.per_day)
     totals = np.where(known, values - level, 0).reshape(weeks).sum(0)
     counts = known.reshape(weeks).sum(0)

@@ -12,8 +12,11 @@ MOST_PEERS = 8
 # Surprises are compared slot by slot, and summed over blocks of these many hours.
 BLOCK_HOURS = (1, 4, 16)
 TILE_DAYS = 16
-# A correlation counts by how far its chi-squared statistic exceeds this, which chance seldom does.
-P = dict(chance=15.0, least=0.004, clip=4.0)
+# A correlation counts by how far its chi-squared statistic exceeds this. Chance seldom does.
+CHANCE = 15.0
+LEAST_GAIN = 0.004  # About the share of variance explained, summed over the block sizes.
+# One spike that two meters happen to share must not make them peers.
+LARGEST_SURPRISE = 4.0
 
 
 def choose_peers(drafts: Sequence[Draft]) -> list[list[int]]:
@@ -29,10 +32,10 @@ def choose_peers(drafts: Sequence[Draft]) -> list[list[int]]:
     for _ in range(MOST_PEERS):
         left = spare[:, everyone, everyone, None]
         explained = shared**2 / (np.maximum(spare, 0.01) * np.maximum(left, 0.01))
-        gain = -np.log1p(-np.minimum(explained, 0.99)) - P["chance"] / overlap
+        gain = -np.log1p(-np.minimum(explained, 0.99)) - CHANCE / overlap
         gain = np.maximum(gain, 0).sum(0) * present
         best = gain.argmax(1)
-        helped = gain[everyone, best] > P["least"]
+        helped = gain[everyone, best] > LEAST_GAIN
         if not helped.any():
             break
         for meter in np.flatnonzero(helped):
@@ -67,16 +70,13 @@ def _compare(drafts: Sequence[Draft]) -> tuple[Floats, Floats, Floats]:
     products, energy, overlap = np.zeros((3, len(blocks), len(drafts), len(drafts)))
     present = np.zeros((len(drafts), len(drafts)))
     for parts in (parts for parts in tiles.values() if len(parts) > 1):
-        surprise, known, wanted = table = np.zeros((3, len(parts), tile), np.float32)
+        _, known, wanted = table = np.zeros((3, len(parts), tile), np.float32)
         for row, (_, at, part) in enumerate(parts):
             table[:, row, at : at + part.shape[1]] = part
         pairs = np.ix_(*2 * [[meter for meter, _, _ in parts]])
         present[pairs] += wanted @ known.T
         for scale, block in enumerate(blocks):
-            mean = np.full(block, 1 / block, np.float32)
-            sums, covered = (
-                table[:2].reshape(2, len(parts), -1, block) @ mean if block > 1 else table[:2]
-            )
+            sums, covered = _block_means(table[:2], block)
             products[scale][pairs] += sums @ sums.T
             energy[scale][pairs] += sums**2 @ covered.T
             overlap[scale][pairs] += covered @ covered.T
@@ -91,9 +91,17 @@ def _rows(draft: Draft) -> np.ndarray:
     rows = np.zeros((3, len(frame.series)), np.float32)
     rows[1] = frame.known[frame.cells]
     surprise = draft.process.surprise[frame.cells] * rows[1]
-    rows[0] = np.clip(surprise / (np.sqrt(np.mean(surprise**2)) + 1e-30), -P["clip"], P["clip"])
+    rows[0] = np.clip(
+        surprise / (np.sqrt(np.mean(surprise**2)) + 1e-30), -LARGEST_SURPRISE, LARGEST_SURPRISE
+    )
     rows[2, frame.wanted] = 1
     return rows
+
+
+def _block_means(rows: np.ndarray, block: int) -> np.ndarray:
+    if block == 1:
+        return rows
+    return rows.reshape(*rows.shape[:-1], -1, block) @ np.full(block, 1 / block, rows.dtype)
 
 
 def _divisor(number: int, near: float) -> int:

@@ -12,7 +12,8 @@ from loadrepair.series import Floats
 
 # Cycles per day at which the weights may change: weather, the day's shape, hours, the rest.
 BAND_EDGES = (0.7, 3.5, 12.0)
-P = dict(temper=2.0, opt=1.0, it=2)
+# Load has heavy tails, so an observation is worth less than a Gaussian one.
+OVERDISPERSION = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +26,7 @@ class Regression:
     def optimism(self, days: float) -> float:
         """How much larger errors are on new gaps this long than on the data that was fitted."""
         band = np.searchsorted(BAND_EDGES, 0.5 / days)
-        return float(
-            1 / (1 - min(0.5, P["opt"] * self.leverage[min(band, len(self.leverage) - 1)]))
-        )
+        return float(1 / (1 - min(0.5, self.leverage[min(band, len(self.leverage) - 1)])))
 
 
 def regress(frame: Frame, waves: Waves, signals: Waves, whiten: Waves) -> Regression:
@@ -48,9 +47,9 @@ def regress(frame: Frame, waves: Waves, signals: Waves, whiten: Waves) -> Regres
     identity = np.eye(len(signals))
 
     weights = np.linalg.solve(gram + identity * (3 / count)[:, None, None], cross)[..., 0]
-    for _ in range(P["it"]):
+    for _ in range(2):
         left = np.maximum(1 - (weights * cross[..., 0]).sum(1), 1e-9)
-        noise = (P["temper"] * left / count)[:, None]
+        noise = (OVERDISPERSION * left / count)[:, None]
         # A weight's prior is learnt from itself, its signal's other bands and its band's others.
         evidence = weights**2 / noise
         prior = evidence + evidence.sum(0) / len(bands) + evidence.sum(1)[:, None] / len(signals)

@@ -23,7 +23,13 @@ from loadrepair.repair.stretches import Trial
 from loadrepair.repair.whitener import Waves
 from loadrepair.series import Floats
 
-P = dict(pw=0.25, again=0.5, refit=0.15, light=0.5)
+# With this many days' worth of slots to fill, the day's variance is evened out and the spectrum
+# fitted again. Not so with more gaps per reading: the fit would learn from its own estimates.
+THOROUGH_DAYS, MOST_SCATTER = 0.5, 0.05
+# One half would even the variance out fully, which follows chance too far.
+SPREAD_POWER = 0.25
+# Shares of the variance that other signals explain.
+MUCH_EXPLAINED, MOST_EXPLAINED = 0.15, 0.5
 
 
 @dataclass(eq=False)
@@ -43,10 +49,14 @@ class Smoother:
         return evened * self.spread[cells] + self.offset[cells]
 
     def errors(self, trial: Trial) -> Floats:
+        frame = self.process.frame
         errors = self.process.errors(trial.cells, trial.open_ended) * self.spread[trial.cells]
+        # The fit has seen the stretches. That flatters it where days are few, and where the
+        # neighbours of a stretch are estimates that lean on it.
+        optimism = 1 + 0.6 / (frame.known_days - 1.5) + 0.2 * frame.scatter
         if self.regression:
-            errors *= self.regression.optimism(trial.length / self.process.frame.per_day)
-        return errors
+            optimism *= self.regression.optimism(trial.length / frame.per_day)
+        return errors * optimism
 
     @cached_property
     def support(self) -> Floats:
@@ -82,7 +92,7 @@ class Draft:
         rest, regression = process.filled, None
         if signals:
             regression = regress(frame, process.waves, np.array(signals), process.whitener.response)
-            if regression.share > P["again"]:
+            if regression.share > MOST_EXPLAINED:
                 # The draft's own guesses blur a close relation, so fit it again to better ones.
                 process = Process(frame, rest - regression.explained)
                 rest = process.filled + regression.explained
@@ -92,17 +102,17 @@ class Draft:
             rest, offset = rest - regression.explained, offset + regression.explained
 
         spread = self.smoother.spread
-        if len(frame.wanted) >= P["light"] * frame.per_day:
+        if len(frame.wanted) >= THOROUGH_DAYS * frame.per_day and frame.scatter < MOST_SCATTER:
             days = frame.by_day(rest)
             profile = days.mean(0)
-            hourly = daily_spread(days.var(0)) ** P["pw"]
+            hourly = daily_spread(days.var(0)) ** SPREAD_POWER
             process = Process(frame, ((days - profile) / hourly + profile).ravel())
             spread = np.tile(hourly, len(days))
             offset = offset + np.tile(profile * (1 - hourly), len(days))
         elif regression:
-            # With little to fill, a new spectrum is worth its time only if much has changed.
+            # Otherwise a new spectrum is worth its time only if much has been explained.
             process = Process(
-                frame, rest, None if regression.share > P["refit"] else process.whitener
+                frame, rest, None if regression.share > MUCH_EXPLAINED else process.whitener
             )
         return Smoother(process, spread, offset, regression, [peer.frame for peer in peers])
 

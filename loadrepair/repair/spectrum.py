@@ -1,6 +1,6 @@
 """A meter's power spectrum: a smooth floor, with peaks at the daily and weekly harmonics.
 
-The logarithm of the spectrum is linear in a few dozen coefficients, which are fitted to the
+The logarithm of the spectrum is linear in some fifty coefficients, which are fitted to the
 periodogram by penalised Whittle likelihood.
 """
 
@@ -12,19 +12,20 @@ from scipy.linalg import block_diag
 
 from loadrepair.series import Floats, Ints
 
-P = dict(cap=2.0, res=100, rounds=2, fk=26, ck=5, fs=8.0, cs=2.0, cr=0.3)
+FLOOR_KNOTS, PEAK_KNOTS = 26, 5
+FLOOR_STIFFNESS = 8.0
+# Frequencies are pooled into about this many ranges, each split by its distance from the peaks.
+RESOLUTION = 100
+ROUNDS = 2
 
 
 @dataclass(frozen=True, eq=False)
 class _Basis:
-    """Frequencies that the model cannot tell apart are pooled in groups."""
-
-    group: Ints
-    count: Floats
-    terms: Floats
-    floor_terms: int
+    group: Ints  # By frequency. Those that the model can hardly tell apart share a group.
+    count: Floats  # By group.
+    terms: Floats  # By group and coefficient.
     penalty: Floats
-    inverse: Floats
+    inverse: Floats  # Of the penalised Fisher information, which does not depend on the data.
 
 
 def fit_spectrum(power: Floats, days: int, per_day: int) -> tuple[Floats, Floats]:
@@ -32,67 +33,61 @@ def fit_spectrum(power: Floats, days: int, per_day: int) -> tuple[Floats, Floats
     basis = _basis(days, per_day)
     terms, count = basis.terms, basis.count
     mean = np.bincount(basis.group, power) / count
-    mean += 1e-9 * mean.mean() + 1e-30
-    logs = np.log(mean)
-    theta = basis.inverse @ ((count * logs + 0.55) @ terms)
-    fitted = terms @ theta
+    logs = np.log(mean + (1e-9 * mean.sum() / len(mean) + 1e-30))
+    # The logarithm of one periodogram value is too low by Euler's constant.
+    coefficients = basis.inverse @ ((count * logs + np.euler_gamma) @ terms)
+    fitted = terms @ coefficients
     # Fisher scoring. The cap keeps one sharp peak from throwing a step too far.
-    for _ in range(P["rounds"]):
-        excess = np.expm1(np.minimum(logs - fitted, P["cap"]))
-        theta += basis.inverse @ ((count * excess) @ terms - basis.penalty @ theta)
-        fitted = terms @ theta
-    floor = terms[:, : basis.floor_terms] @ theta[: basis.floor_terms]
+    for _ in range(ROUNDS):
+        excess = np.expm1(np.minimum(logs - fitted, 2))
+        coefficients += basis.inverse @ ((count * excess) @ terms - basis.penalty @ coefficients)
+        fitted = terms @ coefficients
+    floor = terms[:, :FLOOR_KNOTS] @ coefficients[:FLOOR_KNOTS]
     return fitted[basis.group], floor[basis.group]
 
 
 @lru_cache(maxsize=32)
 def _basis(days: int, per_day: int) -> _Basis:
-    index = np.arange(days * per_day // 2 + 1)
+    index, weeks = np.arange(days * per_day // 2 + 1), days // 7
     cycles = index / days  # Per day.
-    top = per_day / 2
-    # Knots are spaced by ratio at low frequencies and evenly at high ones.
-    warped = np.log(cycles + 0.05) + 4 * cycles / top
-    warped = (warped - warped[0]) / (warped[-1] - warped[0])
-    harmonic = np.log(cycles + 1) / np.log(top + 1)
-    weeks = days // 7
+    # The floor's knots are spaced by ratio at low frequencies and evenly at high ones.
+    along = np.log(cycles + 0.05) + 4 * cycles / cycles[-1]
+    along = (along - along[0]) / (along[-1] - along[0])
     from_day = np.minimum(index % days, -index % days)
     from_week = np.minimum(index % weeks, -index % weeks)
     hourly = (np.round(cycles) % 24 == 0) & (cycles > 1)
-    combs = [
-        _comb(from_day / days, 0.5),
-        _comb(from_day / days, 0.9),
-        from_day == 0,
-        _comb(from_week / weeks, 0.6) * (weeks > 2),
-        (from_week == 0) * (from_day > 0) * (weeks > 2),
-    ]
-    key = np.round(warped * P["res"]).astype(np.int64) * 2 + hourly
+
+    key = np.round(along * RESOLUTION).astype(np.int64) * 2 + hourly
     for distance in (from_day, from_week):
         key = key * 32 + np.round(2 * np.log2(1 + distance)).astype(np.int64)
     _, group, count = np.unique(key, return_inverse=True, return_counts=True)
 
     def pooled(values: np.ndarray) -> Floats:
-        return np.bincount(group, values) / count
+        return (np.bincount(group, values) / count)[:, None]
 
-    fk, ck = P["fk"], P["ck"]
-    envelope = _hats(pooled(harmonic), ck)
-    terms = np.column_stack(
-        [
-            _hats(pooled(warped), fk),
-            *(envelope * pooled(comb)[:, None] for comb in combs),
-            *(pooled(comb * hourly) for comb in combs[1:3]),
-        ]
-    )
-    bend, slope = np.diff(np.eye(fk), 2, axis=0), np.diff(np.eye(ck), axis=0)
-    penalty = block_diag(
-        P["fs"] * bend.T @ bend + 1e-6 * np.eye(fk),
-        *(
-            (P["cs"] * slope.T @ slope + P["cr"] * np.eye(ck)) * firm
-            for firm in P.get("firm", (10, 10, 0.3, 10, 1))
-        ),
-        np.diag([10, 0.3]),
-    )
+    # Each shape of peak, and how firmly its height is held to zero and to its neighbours'.
+    lasting, fixed = _comb(from_day / days, 0.9), from_day == 0
+    peaks = [
+        (_comb(from_day / days, 0.5), 10.0),
+        (lasting, 10.0),
+        (fixed, 0.3),
+        (_comb(from_week / weeks, 0.6) * (weeks > 2), 10.0),
+        ((from_week == 0) & ~fixed & (weeks > 2), 1.0),
+    ]
+    heights = _hats(pooled(np.log1p(cycles) / np.log1p(cycles[-1])), PEAK_KNOTS)
+    bend, slope = np.diff(np.eye(FLOOR_KNOTS), 2, axis=0), np.diff(np.eye(PEAK_KNOTS), axis=0)
+    floor_penalty = FLOOR_STIFFNESS * bend.T @ bend + 1e-6 * np.eye(FLOOR_KNOTS)
+    peak_penalty = 2 * slope.T @ slope + 0.3 * np.eye(PEAK_KNOTS)
+    blocks = [
+        (_hats(pooled(along), FLOOR_KNOTS), floor_penalty),
+        *((heights * pooled(shape), firmness * peak_penalty) for shape, firmness in peaks),
+        # Timers and markets act on the hour, which lifts every 24th harmonic.
+        (np.hstack([pooled(lasting * hourly), pooled(fixed & hourly)]), np.diag([10, 0.3])),
+    ]
+    terms = np.hstack([columns for columns, _ in blocks])
+    penalty = block_diag(*(penalty for _, penalty in blocks))
     inverse = np.linalg.inv(terms.T @ (terms * count[:, None]) + penalty)
-    return _Basis(group, count.astype(np.float64), terms, fk, penalty, inverse)
+    return _Basis(group, count.astype(np.float64), terms, penalty, inverse)
 
 
 def _comb(phase: Floats, memory: float) -> Floats:
@@ -101,4 +96,5 @@ def _comb(phase: Floats, memory: float) -> Floats:
 
 
 def _hats(position: Floats, knots: int) -> Floats:
-    return np.maximum(0, 1 - np.abs(position[:, None] * (knots - 1) - np.arange(knots)))
+    """The basis of lines broken at even knots, at a column of positions from 0 to 1."""
+    return np.maximum(0, 1 - np.abs(position * (knots - 1) - np.arange(knots)))

@@ -16,7 +16,7 @@ from loadrepair.series import Floats, Series, runs
 RULES: dict[str, Callable[[Frame], Method]] = {"linear": Linear, "like_day": LikeDay, "vee": Vee}
 UNTRAINED = ("auto", *RULES, "smoother", "peers")
 # With fewer days of readings there are no habits to learn, and a line is drawn.
-FEWEST_DAYS = 1.5
+FEWEST_DAYS = 2
 
 
 def estimate(fleet: Sequence[Series]) -> list[Floats]:

@@ -24,15 +24,21 @@ DIRECT_CELLS = 100
 PRECONDITIONER_ORDER = 8
 MOST_ROUNDS = 60
 # Iteration stops when it would change the estimates by this share of the surprises' variance.
-P = dict(tol=1e-4)
+TOLERANCE = 1e-4
 
 
 class Whitener:
     def __init__(self, frame: Frame, waves: Waves) -> None:
         self.frame, self._size = frame, len(frame)
         power = waves.real**2 + waves.imag**2
+        days = self._size // frame.per_day
+        # Holes were filled with the usual day and week, which overstates how regular those are.
+        copies, weeks = days / frame.known_days - 1, frame.known_days / 7
+        weekly = (1 + copies * weeks / (weeks + 1) * (weeks > 1)) ** 2
+        power[:: days // 7] /= weekly
+        power[::days] *= weekly / (1 + copies) ** 2
         power[0] = power[1]
-        self._log, self._floor = fit_spectrum(power, self._size // frame.per_day, frame.per_day)
+        self._log, self._floor = fit_spectrum(power, days, frame.per_day)
         # Folding the cepstrum onto positive lags gives the minimum-phase factor of the spectrum.
         cepstrum = irfft(self._log, self._size)[: self._size // 2 + 1]
         self._level = float(cepstrum[0])
@@ -64,7 +70,7 @@ class Whitener:
         if len(unknown) <= DIRECT_CELLS:
             return np.linalg.solve(self._curvature, self.gradient(surprise)[unknown])
         factor = self._preconditioner()
-        enough = P["tol"] * len(unknown) * np.mean(surprise**2)
+        enough = TOLERANCE * len(unknown) * np.mean(surprise**2)
         excess, direction, previous = np.zeros(len(unknown)), np.zeros(self._size), 1.0
         for _ in range(MOST_ROUNDS):
             gradient = self.gradient(surprise)[unknown]
