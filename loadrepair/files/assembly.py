@@ -91,14 +91,17 @@ class Assembly:
         return meter
 
     def _from_local(self, records: Records, timezone: str) -> Records:
-        late = late_midnights(records["stamp"])
-        if len(late) > 1 or (len(late) and (self._ends or len(records) >= 24)):
-            records = records.copy()
+        may_end = self._ends or self._part.is_side_assumed
+        if may_end and len(late := late_midnights(records["stamp"])):
+            if len(late) == 1 and not self._ends:
+                raise InputError(
+                    f"{self._collector.at(records['place'][late[0]])}: 00:00 comes last under its "
+                    "date. Give --stamps end if it means 24:00, or else --stamps start."
+                )
+            records, self._ends = records.copy(), True
             records["stamp"][late] += DAY
-            self._ends |= self._part.is_side_assumed
             self._collector.summary.note(
-                "00:00 is the last row of each date, and was read as 24:00"
-                + (", the end of an interval." if self._ends else ".")
+                "00:00 comes last under each date, so it is 24:00 and the stamps are ends."
             )
         return to_utc(records, timezone, self._ends, self._collector)
 

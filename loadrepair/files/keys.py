@@ -16,6 +16,7 @@ from loadrepair.files.table import Chunk, Table
 
 _ID_RANKS = (words.POINT_ID, words.METER_ID, words.OWNER_ID)
 _ID_HEADER = words.POINT_ID | words.METER_ID | words.OWNER_ID | words.ID_FILLER
+_NAMES_ITS_OWNER = words.METER_ID | words.Words("site* customer* account* building* house*")
 _NOT_ID = words.Words("*type* *typ *status* reading* class categor* address")
 _FLOWS = words.IMPORT | words.EXPORT | words.REACTIVE | words.GAS
 _PROBES = 24
@@ -45,14 +46,19 @@ def is_id(column: Column) -> bool:
     return is_certain or (is_whole and (is_point or _ID_HEADER.make_up(column.name)))
 
 
+def is_code(column: Column) -> bool:
+    """Whether a column identifies something, though perhaps not a meter: zone_id, run_id."""
+    return words.fold(column.name).endswith(" id")
+
+
 def is_status(column: Column) -> bool:
     marks = words.ESTIMATED | words.MEASURED
     if column.unit or column.says(words.MONEY):
         return False
     if column.kind is Kind.NUMBER:
-        is_code = all(re.fullmatch(r"\d{1,3}(\.0)?", text) for text in column.cells)
+        is_small = all(re.fullmatch(r"\d{1,3}(\.0)?", text) for text in column.cells)
         is_flag = words.ESTIMATED.make_up(column.name) and set(column.cells) <= {"0", "1"}
-        return is_flag or (is_code and column.says(words.STATUS) and not column.says(words.VALUE))
+        return is_flag or (is_small and column.says(words.STATUS) and not column.says(words.VALUE))
     is_marked = bool(column.cells) and all(map(marks.make_up, column.cells))
     return is_marked or column.says(words.STATUS | words.REMARK)
 
@@ -77,7 +83,8 @@ def _best_id(sample: Chunk, columns: list[Column], times: list[Column]) -> list[
     candidates = [c for c in columns if is_id(c)]
     for entries in _ID_RANKS:
         for column in candidates:
-            is_sure = entries is words.POINT_ID
+            is_vague = column.kind is Kind.NUMBER or not column.says(_NAMES_ITS_OWNER)
+            is_sure = entries is words.POINT_ID or not is_vague or len(sample) < 4
             if column.says(entries) and (is_sure or not _counts_rows(sample, column, times)):
                 return [column]
     # With no header, what stands before the time is the meter.
@@ -103,7 +110,7 @@ def _is_unit(column: Column) -> bool:
     spelled = [bool(units.spelled(text)) for text in column.cells]
     if column.says(words.UNIT):
         return any(spelled) or (words.UNIT.make_up(column.name) and len(spelled) == 1)
-    return all(spelled) and not is_id(column)
+    return all(spelled) and not (is_id(column) or is_status(column))
 
 
 def _is_channel(column: Column) -> bool:
@@ -123,7 +130,8 @@ def _could_name(column: Column, times: list[Column]) -> bool:
         return False
     if column.says(words.MONEY | words.TARIFF) or all(map(words.TARIFF.make_up, column.cells)):
         return False
-    return column.kind is Kind.TEXT or (is_id(column) and words.fold(column.name) != "id")
+    is_key = is_code(column) or (is_id(column) and words.fold(column.name) != "id")
+    return is_key or column.kind is Kind.TEXT
 
 
 def _needed(table: Table, keys: Keys, unknown: list[Column], times: list[Column]) -> list[Column]:

@@ -20,7 +20,7 @@ from loadrepair.files.columns import (
     named,
     profile,
 )
-from loadrepair.files.keys import Keys, find_keys, is_id, is_status
+from loadrepair.files.keys import Keys, find_keys, is_code, is_id, is_status
 from loadrepair.files.naming import LONG_ID, owner_from_titles
 from loadrepair.files.numbers import DecimalEvidence, any_number
 from loadrepair.files.options import ReadOptions
@@ -28,7 +28,7 @@ from loadrepair.files.table import Chunk, NoReadingsError, Table
 from loadrepair.files.timing import Timing, find_timing
 
 _FLOWS = words.IMPORT | words.EXPORT | words.REACTIVE
-_CHANNEL_HEADER = words.VALUE | _FLOWS | words.TARIFF | words.CHANNEL_FILLER
+_CHANNEL_HEADER = words.VALUE | _FLOWS | words.REGISTER_TOTAL | words.TARIFF | words.CHANNEL_FILLER
 _CALENDAR = words.YEAR | words.MONTH | words.DAY | words.HOUR | words.MINUTE | words.SLOT
 _TIME_PART = _CALENDAR | words.TIME | words.START | words.END | words.ZONE | words.ID_FILLER
 _FOREIGN = words.MONEY | words.GAS | words.WEATHER | words.OTHER_QUANTITY
@@ -70,11 +70,12 @@ def find_layout(table: Table, options: ReadOptions) -> Layout:
     _check(table, values, rest, is_chosen=values is not candidates)
     for column in values:
         column.unit = column.unit or _unit_in_cells(column)
-    # A column picked from among other channels keeps its name, as they may be loaded next.
-    rivals = [c for c in candidates if c not in values and (c.unit or c.says(_FLOWS))]
+    # Beside channels that are empty or not chosen this time, a column still keeps its name.
+    idle = [c for c in rest if c.kind is Kind.BLANK and not _is_other_quantity(c)]
+    used = set(values)
+    rivals = [c for c in (*candidates, *idle) if c not in used and (c.unit or c.says(_FLOWS))]
     is_alone = bool(timing.headed) or (len(values) == 1 and not rivals)
     channels = [_channel(table, column, keys, is_alone, timing) for column in values]
-    used = set(values)
     left_out = [c for c in rest if c not in used and c.kind is not Kind.BLANK]
     decimal = options.decimal or _decimal(table, sample, values)
     return Layout(timing, keys, values, channels, statuses, left_out, decimal)
@@ -89,7 +90,7 @@ def _is_other_quantity(column: Column) -> bool:
         return is_gas or column.says(words.Words("cost* price* *preis* capacity"))
     if column.says(words.PLACE) and not column.says(words.MONEY | words.WEATHER):
         return False
-    is_foreign = column.says(_FOREIGN)
+    is_foreign = column.says(_FOREIGN) or words.RATE.make_up(column.name) or is_code(column)
     return is_foreign or bool(_OTHER_UNIT.search(column.header)) or _TIME_PART.make_up(column.name)
 
 
@@ -104,6 +105,8 @@ def _readings(columns: list[Column], keys: Keys, options: ReadOptions) -> list[C
     numbers = (totals if options.cumulative else [c for c in numbers if c not in totals]) or numbers
     bare = [c for c in numbers if words.BARE_VALUE.make_up(c.name)]
     known = [c for c in numbers if c.unit or c.says(words.VALUE | _FLOWS)]
+    if known:
+        numbers = [c for c in numbers if c.name.lower() != "amount" or c.unit]
     rivals = [c for c in known if c.unit or c.says(_FLOWS) or re.search(r"\d", c.name)]
     if len(bare) == 1 and not set(rivals) - set(bare):
         return bare
@@ -145,7 +148,8 @@ def _channel(table: Table, column: Column, keys: Keys, is_alone: bool, timing: T
     name = "" if timing.headed else column.name
     unit = column.unit or ("" if keys.unit else _title_unit(table.titles))
     owner = "" if keys.owners else owner_from_titles(table.titles)
-    if not keys.owners and (long_id := LONG_ID.search(name)):
+    long_id = None if keys.owners else LONG_ID.search(name)
+    if long_id and (is_alone or _FLOWS.occur_in(name[long_id.end() :])):
         owner, name = long_id[0], name[long_id.end() :].strip(" -_:")
     is_channel = _FLOWS.occur_in(name) or _CHANNEL_HEADER.make_up(name)
     is_described = is_channel or (is_alone and words.VALUE.occur_in(name))

@@ -80,8 +80,8 @@ class Stamp:
 
     def _numbered(self, text: str) -> int:
         if self.numbering == "hhmm":
-            digits = re.fullmatch(r"(?:([012]?\d)\.?)??([0-5]?\d)", plain(text))
-            second = int(digits[1] or 0) * 3600 + int(digits[2]) * 60 if digits else -1
+            digits = re.fullmatch(r"(\d\d)([0-5]\d)", plain(text).replace(".", "").zfill(4))
+            second = int(digits[1]) * 3600 + int(digits[2]) * 60 if digits and text else -1
         elif not (number := any_number(text)) or not 0 <= number[0] < 10_000:
             return ABSENT
         elif self.numbering == "fraction":

@@ -1,11 +1,12 @@
 """The interval of each value cell of a table, whether its row or its header gives the time."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from loadrepair.errors import InputError
 from loadrepair.files import words
@@ -21,8 +22,9 @@ from loadrepair.series import DAY, Ints, Mask
 
 _NUMBERED = re.compile(r"([^\W\d]*)[ _]?(\d{1,3})[ _]?h?")
 _CLOCK_IN_HEADER = re.compile(
-    r"\d\d?:\d\d(:00)?( ?[ap]m)?( ?- ?\d\d?:\d\d(:00)?( ?[ap]m)?)?|^\d\d? ?- ?\d\d?$", re.I
+    r"\d\d?:\d\d(:00)?( ?[ap]m)?( ?- ?\d\d?:\d\d(:00)?( ?[ap]m)?)?|^\d\d? ?(- ?\d\d?|[ap]m)$", re.I
 )
+_HHMM_IN_HEADER = re.compile(r"(?<!\d)([012]\d)([0-5]\d)$")
 _ISO_DURATION = re.compile(r"PT(\d{1,3})([MH])")
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -47,6 +49,8 @@ class Timing:
     side: str | None = None
     columns: list[Column] = field(default_factory=list)  # All that hold times, used or not.
     remark: str = ""
+    fills_dates: bool = False  # Only the first row of each day bears the date.
+    _last_date: str | None = None
     _midnights: set[int] = field(default_factory=set)
 
     @property
@@ -66,6 +70,8 @@ class Timing:
         return ", ".join(filter(None, (text, self.remark, clock, side)))
 
     def read(self, chunk: Chunk) -> Intervals:
+        if self.fills_dates and self.start.date:
+            chunk = self._with_dates(chunk, self.start.date.index)
         day, second, offset, length = start = self.start.read(chunk)
         is_readable = second != ABSENT
         if self.side is None:
@@ -86,6 +92,14 @@ class Timing:
         overrun = second >= (DAY if counts_starts and self.side == "start" else DAY + 1)
         stamp = day * DAY + second - np.where(local, 0, offset)
         return Intervals(stamp, np.clip(length, 0, 2**30), local, overrun, is_readable)
+
+    def _with_dates(self, chunk: Chunk, column: int) -> Chunk:
+        dates = pa.concat_arrays([pa.array([self._last_date], pa.string()), chunk.texts(column)])
+        dates = pc.fill_null_forward(dates)[1:]
+        self._last_date = dates[-1].as_py()
+        return replace(
+            chunk, columns=[*chunk.columns[:column], dates, *chunk.columns[column + 1 :]]
+        )
 
 
 def find_timing(table: Table, sample: Chunk, columns: list[Column], options: ReadOptions) -> Timing:
@@ -111,6 +125,8 @@ def find_timing(table: Table, sample: Chunk, columns: list[Column], options: Rea
         _find_slot_columns(table, timing, [c for c in columns if c not in timed], options)
         if not (timing.headed or options.cumulative or options.step):
             _check_times_of_day(table, start)
+    if start.date and start.clock:
+        timing.fills_dates = sample.columns[start.date.index].null_count > 0.8 * len(sample)
     is_range = (start.read(sample).length > 0).any()
     if timing.end or is_range or start.counted_from:
         timing.side = "start"
@@ -179,7 +195,7 @@ def _find_slot_columns(
     """For a table with a row per day, find the column of each interval."""
     numeric = [c for c in columns if c.kind in (Kind.NUMBER, Kind.BLANK)]
     numeric = [c for c in numeric if not c.says(words.STATUS)]
-    clocks = {c: found[0] for c in numeric if (found := _CLOCK_IN_HEADER.search(c.name))}
+    clocks = _clock_headers(numeric)
     if len(clocks) >= 2:
         timing.headed = list(clocks)
         _, second, _, length = Notation(dash_is_range=True).read(pa.array(list(clocks.values())))
@@ -204,6 +220,13 @@ def _find_slot_columns(
         return
     absent = np.full_like(second, ABSENT)
     timing.header_times, timing.side = Moments(absent, second, absent, length), "start"
+
+
+def _clock_headers(columns: list[Column]) -> dict[Column, str]:
+    if clocks := {c: found[0] for c in columns if (found := _CLOCK_IN_HEADER.search(c.name))}:
+        return clocks
+    digits = {c: f"{at[1]}:{at[2]}" for c in columns if (at := _HHMM_IN_HEADER.search(c.name))}
+    return digits if "23:00" in digits.values() and len(digits) >= 24 else {}
 
 
 def _numbered_slots(columns: list[Column], stamp: Stamp) -> tuple[list[Column], int] | None:

@@ -18,7 +18,7 @@ from loadrepair.files import limits
 
 STDIN = "standard input"
 
-_COMPRESSORS: dict[bytes, Callable[[Path], Any]] = {
+_COMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh9": bz2.open,
     b"\xfd7zXZ": lzma.open,
@@ -45,6 +45,10 @@ class Member:
     kind: str  # "text", "parquet", "workbook", or "document" for what accompanies the data.
 
 
+def _allowed(packed_size: int) -> int:
+    return max(packed_size * limits.EXPANSION, limits.EXPANSION_FLOOR)
+
+
 class Unpacker:
     """Expands into `folder`, one member at a time, within the limits on archives."""
 
@@ -62,7 +66,7 @@ class Unpacker:
             # A pipe can be read only once.
             with source.open("rb") as pipe:
                 source = self._saved(pipe)
-        self._allowance = max(source.stat().st_size * limits.EXPANSION, limits.EXPANSION_FLOOR)
+        self._allowance = _allowed(source.stat().st_size)
         try:
             yield from self._unpack(name, source, 0)
         except _DAMAGE as error:
@@ -81,8 +85,8 @@ class Unpacker:
         if head[257:262] == b"ustar":
             raise InputError(f"{name} is a tar archive. Unpack it first, or use zip.")
         if opener := next((o for magic, o in _COMPRESSORS.items() if head.startswith(magic)), None):
-            with opener(path) as packed:
-                yield from self._expand(name, packed, depth)
+            with path.open("rb") as raw, opener(raw) as packed:
+                yield from self._expand(name, packed, depth, raw.tell)
         elif head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
             yield from self._unzip(name, path, depth)
         else:
@@ -95,7 +99,8 @@ class Unpacker:
                 raise InputError(
                     f"{name} holds more than {limits.ARCHIVE_MEMBERS:,} files. Unpack it first."
                 )
-            self._check(name, sum(entry.file_size for entry in entries))
+            size = path.stat().st_size
+            self._check(name, sum(entry.file_size for entry in entries), size)
             names = archive.namelist()
             if "xl/workbook.xml" in names:
                 yield Member(name, path, "workbook")
@@ -118,19 +123,23 @@ class Unpacker:
                         f"{name} is encrypted, or packed in an unusual way. Unpack it first."
                     ) from None
                 with packed:
-                    yield from self._expand(f"{name}/{inner}", packed, depth)
+                    yield from self._expand(f"{name}/{inner}", packed, depth, lambda: size)
 
-    def _expand(self, name: str, packed: IO[bytes], depth: int) -> Iterator[Member]:
+    def _expand(
+        self, name: str, packed: IO[bytes], depth: int, consumed: Callable[[], int]
+    ) -> Iterator[Member]:
         target = self._folder / uuid.uuid4().hex
         with target.open("wb") as file:
             while block := packed.read(2**20):
-                self._check(name, len(block))
-                self._allowance -= file.write(block)
+                file.write(block)
+                self._check(name, file.tell(), consumed())
+            self._allowance -= file.tell()
         yield from self._unpack(name, target, depth + 1)
         target.unlink()
 
-    def _check(self, name: str, size: int) -> None:
-        if size > self._allowance:
+    def _check(self, name: str, size: int, packed_size: int) -> None:
+        # Against the part that has been unpacked so far too, so that a bomb is refused early.
+        if size > min(self._allowance, _allowed(packed_size)):
             raise InputError(
                 f"{name} expands to more than {limits.EXPANSION} times its size, the limit for "
                 "archives. If you trust it, unpack it first."

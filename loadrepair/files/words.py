@@ -84,7 +84,8 @@ METER_ID = Words(
 )
 OWNER_ID = Words(
     """id identifi* site* customer* client* account* household* house home building* station*
-    substation* feeder* asset* premise* consumer user kunde* anlage* klant* series"""
+    substation* feeder* asset* premise* consumer user kunde* anlage* klant* series data_id region
+    area"""
 )
 ID_FILLER = Words(
     "no nr num* *nummer n code codice codigo name key ref* de du del di point punto tunnus"
@@ -94,7 +95,7 @@ CHANNEL = Words("register* channel* obis* direction* flow suffix kanal *richtung
 IMPORT = Words(
     """import* consum* consom* usage use used deliver* offtake purchas* *verbrauch* *bezug*
     soutir* preliev* prelev* *afname* *verbruik* levering forbru* uttak kulutus pobor pobran*
-    zuzycie spotreba odber fogyaszt* потребление"""
+    zuzycie spotreba odber fogyaszt* потребление καταναλωση"""
 )
 EXPORT = Words(
     """export exports exported exportacion inject* injec* generat* generac* produc* produk*
@@ -108,12 +109,14 @@ TARIFF = Words(
     llano valle"""
 )
 VALUE = IMPORT | Words(
-    """value* val y reading* read quantity qty volum* energ* *energie power load demand electric*
+    """value* val y reading* read quantity qty volum* energ* *energie power load *demand electric*
     *wert *werte *menge *leistung last lastgang strom* valeur* puissance valor* potencia valore
     potenza *waarde vermogen mangd maengde mengde verdi varde maara arvo wartosc hodnota state"""
 )
 BARE_VALUE = Words("value wert messwert valeur valor valore waarde")
-CHANNEL_FILLER = Words("active total net grid interval mean avg average ae as a e l[1-3] in out")
+CHANNEL_FILLER = Words(
+    "active total net grid interval mean avg average ae as a e r [lq][1-4] in out"
+)
 REGISTER_TOTAL = Words(
     "cumul* kumul* acumul* *za?e?hlerstand* meterstand* index meter_reading register_read* odometer"
 )
@@ -121,9 +124,11 @@ REGISTER_TOTAL = Words(
 MONEY = Words(
     """cost* price* charge charges fee fees tax vat eur euro* usd gbp chf sek nok dkk pln pence
     cent cents ct *kosten* *preis* betrag cout* prix montant precio* importe prezzo importo
-    *prijs* bedrag *pris hinta cena koszt*"""
+    *prijs* bedrag *pris hinta cena koszt* rrp"""
 )
 GAS = Words("gas gaz gasverb* erdgas aardgas kaasu therm therms m3 ccf")
+# "Import rate" is a price, where "Import low tariff" and "Import rate 1" are energy.
+RATE = Words("(?:(?:unit|import|export|consumption|usage)_)?(?:rate|tariff?)")
 WEATHER = Words(
     """temp *temperat* lampotila celsius degc humid* feucht* pressure wind_speed irradia* rainfall
     precip* weather"""
@@ -132,7 +137,7 @@ OTHER_QUANTITY = Words(
     r"""water wasser* eau agua litre* liter* volt volts voltage spannung tension ampere* frequen*
     current(?!_(?:power|load|usage|consum|demand)) pf cos_phi percent* pct post_code zip plz lat lon
     lng latitude longitude capacity duration dauer duree length resolution step week weekday weekend
-    dow holiday* season dst version revision count row unnamed (?:rate|tariff?)(?!_\d)"""
+    dow holiday* season dst version revision count row unnamed"""
 )
 # These make "Gas station" the name of a meter, not a quantity of gas.
 PLACE = Words("station building street road works plant hall house school park tower cent(?:re|er)")

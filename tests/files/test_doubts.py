@@ -285,6 +285,11 @@ def test_rollover_a_momentary_zero_and_a_gap_make_no_huge_interval(read):
         (["2024-01-01T00:00Z,1,2", "2024-01-01T00:15Z,1,2"], {}, "--value-column"),
         (["ts,a,b", *["2024-01-01T00:00Z,1,2"] * 2, "2024-01-01T01:00Z,2"], {}, "too few fields"),
         (["day,site,kWh", "2024-01-01,a,1", "2024-01-01,b,2"], {}, "days but no times"),
+        (
+            ["ts,a", *(f"2024-01-01 {at},1" for at in ("23:30", "23:45", "00:00"))],
+            {"timezone": "UTC"},
+            "24:00",
+        ),
         (["ts,a,a", "2024-01-01T00:00Z,1,2"], {}, "both headed"),
         (["ts,kWh", "2024-01-01T00:00Z,1"], {"value_columns": ("b",)}, 'no column "b"'),
         (["ts,kWh", "2024-01-01T00:00Z,1"], {"unit": "Wh"}, "never converted"),

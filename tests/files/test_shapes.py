@@ -71,7 +71,12 @@ LONG = {
     "entsoe with zone names": (
         "MTU,Area,Load (MW)",
         lambda s: f"{s.start:%d/%m/%Y %T (%Z)} - {s.end:%d/%m/%Y %T (%Z)},BZN|DE,{s.value}",
-        "home MW",
+        "BZN|DE MW",
+    ),
+    "date only once a day": (
+        "Date,Time,kWh",
+        lambda s: f"{s.start:%F}" * (f"{s.start:%H%M}" == "0000") + f",{s.start:%H:%M},{s.value}",
+        "home kWh",
     ),
     "home assistant": (
         "entity_id,state,last_changed",
@@ -116,7 +121,7 @@ LONG = {
     "compact": ("Tijdstip|Verbruik", lambda s: f"{s.start:%Y%m%d%H%M}|{s.comma}", "home "),
     "compact in two columns": (
         "date,time,kW",
-        lambda s: f"{s.start:%Y%m%d,%H%M},{s.value}",
+        lambda s: f"{s.start:%Y%m%d},{s.start.hour * 100 + s.start.minute},{s.value}",
         "home kW",
     ),
     "epoch milliseconds": (
@@ -219,6 +224,7 @@ def test_numbered_intervals_count_the_hours_that_passed(read, first, minutes, he
         lambda s: f"{s.start:%H:%M}-{s.end:%H:%M}",
         lambda s: f"{s.start:%I:%M %p}",
         lambda s: f"kWh {until_24(s)}",
+        lambda s: f"{s.end:%H%M}",
         lambda s: f"hh_{s.start.hour * 2 + s.start.minute // 30}",
         lambda s: f"{s.start.hour * 2 + s.start.minute // 30 + 1}",
     ],
@@ -282,6 +288,8 @@ def test_a_row_per_meter(read):
         ("Building W,Water works (kWh)", "Building W,Water works"),
         ("Gas station,Week Street 5", "Gas station,Week Street 5"),
         ("Bezug [kWh],Einspeisung [kWh]", "home:bezug,home:einspeisung"),
+        ("IN-8591824000001-D,OUT-8591824000001-D", "IN-8591824000001-D,OUT-8591824000001-D"),
+        ("Import low tariff,Import rate 2", "home:import low tariff,home:import rate 2"),
         ("kWh,kVArh", "home,home:VArh"),
     ],
 )
@@ -313,7 +321,7 @@ def test_two_header_rows(read):
 
 def test_a_column_of_any_name_that_tells_meters_apart(read):
     north, south = slots(days=25), slots(days=25, seed=1)
-    lines = ["region,ts,value", *clean_lines(north, "north")[1:], *clean_lines(south, "south")[1:]]
+    lines = ["valley,ts,value", *clean_lines(north, "north")[1:], *clean_lines(south, "south")[1:]]
     meters = read(lines)
     assert_holds(meters["north"], north)
     assert_holds(meters["south"], south)
@@ -336,6 +344,17 @@ def test_tariffs_merge_directions_part_and_gas_stays_out(read):
     assert meters["54:afname"].estimated.tolist() == [slot.start.hour == 5 for slot in series]
     assert read.summary.skipped["rows that are not electricity"] == len(series)
     assert list(read(lines, timezone=BERLIN, meter_id="x")) == ["x", "x:injectie"]
+
+
+def test_an_empty_export_column_does_not_change_the_id_of_the_import(read):
+    for export in ("", "0"):
+        rows = [f"54,{slot.utc},{slot.value},{export}" for slot in slots()]
+        assert_holds(read(["EAN,Time,Import,Export", *rows])["54:import"], slots())
+
+
+def test_one_reading_each_of_many_meters(read):
+    rows = [f"site {at},{slot.utc},1" for at, slot in enumerate(slots())]
+    assert len(read(["Site,Time,kWh", *rows])) == len(rows)
 
 
 def test_each_status_column_serves_the_value_before_it(read):
