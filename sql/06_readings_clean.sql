@@ -4,15 +4,21 @@
 -- covers the slot, or if the meter's table is polled and so logs nothing; only then is the
 -- reading looked up. Both halves of the union apply the same test, so a slot is never doubled.
 
+-- A function, and a cheap one, so that the planner hashes the few verdicts and not the readings.
+CREATE OR REPLACE FUNCTION loadrepair._may_have_changed(meter text, slot timestamptz)
+RETURNS boolean LANGUAGE sql STABLE PARALLEL SAFE SECURITY DEFINER COST 1
+SET search_path = pg_catalog, pg_temp
+RETURN EXISTS (SELECT FROM loadrepair.changes c
+               WHERE c.meter_id = meter AND slot BETWEEN c.first_ts AND c.last_ts)
+    OR EXISTS (SELECT FROM loadrepair.sources s
+               WHERE s.mode = 'poll' AND EXISTS (
+                   SELECT FROM loadrepair.source_meters k
+                   WHERE k.meter_id = meter AND k.source_id = s.source_id));
+
 CREATE OR REPLACE VIEW loadrepair._verdicts AS
 SELECT p.*,
        NOT (p.frozen OR p.quality = 'edited' OR p.reason = 'duplicate')
-       AND (EXISTS (SELECT FROM loadrepair.changes c
-                    WHERE c.meter_id = p.meter_id AND p.ts BETWEEN c.first_ts AND c.last_ts)
-            OR (EXISTS (SELECT FROM loadrepair.sources WHERE mode = 'poll')
-                AND EXISTS (SELECT FROM loadrepair.source_meters k
-                            JOIN loadrepair.sources s USING (source_id)
-                            WHERE k.meter_id = p.meter_id AND s.mode = 'poll'))) AS may_be_stale
+       AND loadrepair._may_have_changed(p.meter_id, p.ts) AS may_be_stale
 FROM loadrepair.repairs p;
 
 CREATE OR REPLACE VIEW loadrepair._standing_verdicts AS

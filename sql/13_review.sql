@@ -1,32 +1,48 @@
 -- What needs a person, and what an auditor asks for.
 
+CREATE OR REPLACE FUNCTION loadrepair._check_register(m loadrepair.meters, since timestamptz)
+RETURNS TABLE (period_start timestamptz, period_end timestamptz, advance float8, energy float8,
+               difference float8, status text)
+LANGUAGE sql STABLE PARALLEL SAFE
+BEGIN ATOMIC
+    WITH reads AS (
+        SELECT DISTINCT ON (1) loadrepair._slot(ts + m.step / 2, m.step, m.grid_offset) AS ts, value
+        FROM (SELECT ts, value, value = 0 AND max(value) OVER (ORDER BY ts) > 0 AS is_dropout
+              FROM loadrepair.raw_register_reads
+              WHERE meter_id = m.meter_id AND ts >= since AND loadrepair._plausible(ts)
+                AND abs(value) < 1e300) r
+        WHERE NOT is_dropout
+        ORDER BY 1, abs(date_part(
+            'epoch', r.ts - loadrepair._slot(r.ts + m.step / 2, m.step, m.grid_offset)))),
+    -- One sort gives each interval to the read before it; a join would cost a lookup per read.
+    periods AS (
+        SELECT period_start, max(total) AS total, count(value) AS slots,
+               sum(value) * loadrepair._energy_factor(m.unit, m.step) AS energy
+        FROM (SELECT total, value,
+                     max(ts) FILTER (WHERE total IS NOT NULL) OVER (ORDER BY ts) AS period_start
+              FROM (SELECT ts, value AS total, NULL::float8 AS value FROM reads
+                    UNION ALL
+                    SELECT ts, NULL, value FROM loadrepair.readings_clean
+                    WHERE meter_id = m.meter_id AND ts >= (SELECT min(ts) FROM reads)
+                      AND EXISTS (SELECT FROM reads)) mixed) assigned
+        GROUP BY period_start)
+    SELECT period_start, period_end, advance, energy, energy - advance,
+           CASE WHEN advance < 0 THEN 'reset'
+                WHEN slots < loadrepair._slots(period_end - period_start, m.step) THEN 'incomplete'
+                -- Rounding in the register and in each interval.
+                WHEN abs(energy - advance) <= greatest(0.001 * advance, resolution) THEN 'ok'
+                ELSE 'mismatch' END
+    FROM (SELECT period_start, lead(period_start) OVER w AS period_end, slots, energy,
+                 CASE WHEN dial >= 1000 AND total >= 0.9 * dial AND lead(total) OVER w < 0.1 * dial
+                      THEN dial ELSE 0 END + lead(total) OVER w - total AS advance,
+                 CASE WHEN bool_and(total = round(total)) OVER () THEN 1 ELSE 0.01 END AS resolution
+          FROM periods, power(10, ceil(log(greatest(total, 1) * (1 + 1e-12)))) dial
+          WINDOW w AS (ORDER BY period_start)) paired
+    WHERE period_end IS NOT NULL;
+END;
+
 CREATE OR REPLACE VIEW loadrepair.register_checks AS
-SELECT m.meter_id, r.period_start, r.period_end, r.advance, c.energy,
-       c.energy - r.advance AS difference,
-       CASE WHEN r.advance < 0 THEN 'reset'
-            WHEN c.slots < loadrepair._slots(r.period_end - r.period_start, m.step)
-                THEN 'incomplete'
-            -- Rounding in the register and in each interval.
-            WHEN abs(c.energy - r.advance) <= greatest(0.001 * r.advance, r.resolution) THEN 'ok'
-            ELSE 'mismatch' END AS status
-FROM loadrepair.meters m,
-LATERAL (
-    SELECT ts AS period_start, lead(ts) OVER w AS period_end,
-           CASE WHEN lead(value) OVER w < 0.1 * dial AND value >= 0.9 * dial AND dial >= 1000
-                THEN dial ELSE 0 END + lead(value) OVER w - value AS advance,
-           CASE WHEN bool_and(value = round(value)) OVER () THEN 1 ELSE 0.01 END AS resolution
-    FROM (SELECT loadrepair._slot(ts + m.step / 2, m.step, m.grid_offset) AS ts, value,
-                 10 ^ ceil(log(greatest(value, 1) * (1 + 1e-12))) AS dial,
-                 value = 0 AND max(value) OVER (ORDER BY ts) > 0 AS is_dropout
-          FROM loadrepair.raw_register_reads
-          WHERE meter_id = m.meter_id AND loadrepair._plausible(ts) AND abs(value) < 1e300) reads
-    WHERE NOT is_dropout
-    WINDOW w AS (ORDER BY ts)) r,
-LATERAL (
-    SELECT sum(value) * loadrepair._energy_factor(m.unit, m.step) AS energy, count(value) AS slots
-    FROM loadrepair.readings_clean
-    WHERE meter_id = m.meter_id AND ts >= r.period_start AND ts < r.period_end) c
-WHERE r.period_end > r.period_start;
+SELECT m.meter_id, c.* FROM loadrepair.meters m, loadrepair._check_register(m, '-infinity') c;
 
 CREATE OR REPLACE VIEW loadrepair.needs_review AS
 SELECT meter_id, CASE quality WHEN 'missing' THEN 'too_long' ELSE quality END AS kind,
@@ -54,10 +70,13 @@ UNION ALL
 SELECT meter_id, state, min(first_ts), max(last_ts), NULL, error
 FROM loadrepair.changes WHERE state <> 'pending' GROUP BY meter_id, state, error
 UNION ALL
-SELECT meter_id, 'register_' || status, period_start, period_end, NULL,
+-- The latest hundred days only: this part has to add the intervals up.
+SELECT meter_id, 'register_mismatch', period_start, period_end, NULL,
        format('the register advanced %s, the intervals sum to %s',
               round(advance::numeric, 3), round(energy::numeric, 3))
-FROM loadrepair.register_checks WHERE status IN ('mismatch', 'reset')
+FROM loadrepair.meters m JOIN loadrepair.meter_state s USING (meter_id),
+     loadrepair._check_register(m, s.last_register_ts - interval '100 days')
+WHERE s.last_register_ts IS NOT NULL AND status IN ('mismatch', 'reset')
 UNION ALL
 SELECT meter_id, 'late_arrival', min(ts), max(ts), count(*), format('closed period %s', period_id)
 FROM loadrepair.late_arrivals GROUP BY meter_id, period_id

@@ -155,7 +155,7 @@ SELECT loadrepair._describe('register_checks', 'Each pair of register reads agai
     'difference', 'energy - advance.',
     'status', 'ok, mismatch, incomplete (slots without a value), or reset (the register went back).');
 SELECT loadrepair._describe('needs_review', 'Everything that needs a person.',
-    'kind', 'suspect, too_long, off_grid, silent, failed, waiting, register_mismatch, register_reset, late_arrival or outdated_override.',
+    'kind', 'suspect, too_long, off_grid, silent, failed, waiting, register_mismatch, late_arrival or outdated_override.',
     'starts_at', 'Where it begins.',
     'ends_at', 'Where it ends.',
     'detail', 'The reason or the error.');

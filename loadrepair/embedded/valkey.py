@@ -8,6 +8,8 @@ from pathlib import Path
 
 import psutil
 import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
 
 from loadrepair.embedded.server import EmbeddedServer
 from loadrepair.errors import ServiceError
@@ -72,7 +74,7 @@ class EmbeddedValkey(EmbeddedServer):
             return None
         with (
             suppress(redis.RedisError),
-            redis.Redis(unix_socket_path=str(socket), retry=None) as client,
+            redis.Redis(unix_socket_path=str(socket), retry=Retry(NoBackoff(), 0)) as client,
         ):
             return int(client.info("server")["process_id"])
         return None

@@ -68,6 +68,7 @@ class Case:
     # Given where the stretch holds the meter's last reading, so that silence can be judged.
     now: int | None = None
     models: Models = field(default_factory=Models)
+    wants_habits: bool = False
 
     @classmethod
     def on(cls, grid: Series, meter: Meter, stamps: Ints, values: Floats, supplied: Mask) -> "Case":

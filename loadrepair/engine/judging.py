@@ -85,7 +85,7 @@ def judge(case: Case) -> Judgement:
         first=first,
         stop=stop,
         totals=totals,
-        habits=detect.profile(measured, verdicts),
+        habits=detect.profile(measured, verdicts) if case.wants_habits else None,
         warnings=warnings,
     )
 

@@ -81,4 +81,4 @@ def work_a_while(session: Session, lane: str) -> None:
     while time.monotonic() < ends and (batch := work_once(session, Wanted([lane]))):
         tally.add(batch)
     if tally.verdicts or tally.forecasts:
-        log.info("Wrote %d verdicts and %d forecasts.", tally.verdicts, tally.forecasts)
+        log.info("Verdicts written: %d. Forecasts issued: %d.", tally.verdicts, tally.forecasts)

@@ -1,10 +1,11 @@
 """Fetching what the engine needs around a meter's changes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from loadrepair.detect import Policy
 from loadrepair.engine.case import LONGEST_LISTED_GAP, Case
 from loadrepair.series import DAY, Series, cover
 from loadrepair.storage import readings, repairs
@@ -16,6 +17,8 @@ from loadrepair.storage.readings import MICRO, NO_ROWS, Rows, Window
 # Added in turn to a side of the window that ends inside a gap, a fault or a register interval.
 REACHES = (0, 70 * DAY, LONGEST_LISTED_GAP)
 NEEDED_READS = 2
+# Habits younger than this are not worked out again for readings that follow them.
+HABITS_FRESH = 7 * DAY
 
 
 @dataclass
@@ -121,7 +124,7 @@ def build_case(stretch: Stretch, method: str | None, now: int) -> Case:
     ends += (
         [min(stretch.verdicts) // MICRO, max(stretch.verdicts) // MICRO] if stretch.verdicts else []
     )
-    holds_last = bool(stretch.changes) and window.last >= (stretch.meter.last_ts or 0)
+    holds_last = window.last >= (stretch.meter.last_ts or 0)
     if holds_last and 0 < now - max(ends) <= meter.max_gap + meter.step:
         ends.append(now)
     grid = meter.grid(int(min(ends)), int(max(ends)))
@@ -130,6 +133,11 @@ def build_case(stretch: Stretch, method: str | None, now: int) -> Case:
     case.register_stamps, case.register_values = stretch.reads.stamps, stretch.reads.values
     case.outages = stretch.outages
     case.now = now if holds_last else None
+    known_until = stretch.meter.habits_until if stretch.meter.habits else None
+    case.wants_habits = holds_last and not (
+        known_until is not None
+        and known_until < stretch.first <= stretch.last < known_until + HABITS_FRESH
+    )
     _mark_changes(case, stretch)
     for micros, verdict in stretch.verdicts.items():
         slot, rest = divmod(micros - grid.start * MICRO, grid.step * MICRO)
@@ -140,6 +148,18 @@ def build_case(stretch: Stretch, method: str | None, now: int) -> Case:
             case.accepted[slot] = verdict.raw_value == case.raw.values[slot]
         elif verdict.value is not None and (verdict.frozen or verdict.quality == "edited"):
             case.fixed[slot] = verdict.value
+    return case
+
+
+def build_peer(stretch: Stretch) -> Case:
+    """Its stored verdicts stand in for detection, and its own policy can fail nobody."""
+    meter = replace(stretch.meter.grid_only(), country=None, detection=Policy(detector="none"))
+    rejected = [micros for micros, v in stretch.verdicts.items() if v.quality != "suspect"]
+    rows = stretch.rows.only(~np.isin(stretch.rows.micros, rejected))
+    grid = meter.grid(int(stretch.rows.stamps[0]), int(stretch.rows.stamps[-1]))
+    case = Case.on(grid, meter, rows.stamps, rows.values, rows.supplied)
+    case.changed[:] = False
+    case.outages = stretch.outages
     return case
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from loadrepair import detect
 from loadrepair.clock import local_day
-from loadrepair.engine.case import LONGEST_LISTED_GAP, Outcome
+from loadrepair.engine.case import LONGEST_LISTED_GAP, Case, Outcome
 from loadrepair.engine.cleaning import BATCH_SLOTS, check_method, clean
-from loadrepair.pipeline.loading import Stretch, build_case, load
+from loadrepair.pipeline.loading import Stretch, build_case, build_peer, load
 from loadrepair.pipeline.revising import Revision, revise
 from loadrepair.pipeline.screening import pass_healthy
 from loadrepair.pipeline.session import Session, Tally
@@ -69,8 +69,7 @@ def _repair(
     for result, stretch in zip(flagged, stretches, strict=True):
         cases.append(build_case(stretch, result.lease.option("method"), now))
         cases[-1].models = session.load_models(needed[result.meter.meter_id], result.warnings)
-    peers = _peers(session.connection, stretches, now)
-    outcomes = clean([*cases, *(build_case(peer, None, now) for peer in peers)])
+    outcomes = clean(cases + _peers(session.connection, stretches, now))
     for result, stretch, case, outcome in zip(flagged, stretches, cases, outcomes, strict=False):
         result.revision = revise(stretch, case, outcome)
         result.scores = outcome.scores
@@ -78,7 +77,7 @@ def _repair(
         _remember(result.meter, stretch.window(now), outcome, now)
 
 
-def _peers(connection: Connection, stretches: list[Stretch], now: int) -> list[Stretch]:
+def _peers(connection: Connection, stretches: list[Stretch], now: int) -> list[Case]:
     """The meters that helped these before, unless they are in the batch already."""
     present = {stretch.meter.meter_id for stretch in stretches}
     wanted: dict[str, Window] = {}
@@ -91,24 +90,10 @@ def _peers(connection: Connection, stretches: list[Stretch], now: int) -> list[S
                     last=min(window.last, stretch.meter.context + stretch.last)
                 )
                 slots += len(stretch.rows)
-    peers = []
-    for meter in load_meters(connection, sorted(wanted)).values() if wanted else ():
-        # A peer's own policy must not be able to fail the meter that it helps.
-        meter.detection, meter.country, meter.method = {}, None, "auto"
-        peers.append(Stretch(meter, (), *wanted[meter.meter_id][1:]))
+    meters = load_meters(connection, list(wanted)) if wanted else {}
+    peers = [Stretch(meters[m], (), wanted[m].first, wanted[m].last) for m in sorted(meters)]
     load(connection, peers, now)
-    return [
-        Stretch(
-            p.meter,
-            (),
-            int(p.rows.stamps[0]),
-            int(p.rows.stamps[-1]),
-            rows=p.rows,
-            outages=p.outages,
-        )
-        for p in sorted(peers, key=lambda peer: peer.meter.meter_id)
-        if len(p.rows)
-    ]
+    return [build_peer(peer) for peer in peers if len(peer.rows)]
 
 
 def _remember(meter: StoredMeter, window: Window, outcome: Outcome, now: int) -> None:
@@ -121,8 +106,9 @@ def _remember(meter: StoredMeter, window: Window, outcome: Outcome, now: int) ->
     if window.last < (meter.last_ts or 0) or window.first > now + LONGEST_LISTED_GAP:
         return
     if last is not None or window.first <= (meter.last_ts or 0):
-        meter.last_ts = meter.habits_until = last
-        meter.habits = outcome.habits
+        meter.last_ts = last
+    if outcome.habits is not None or last is None:
+        meter.habits, meter.habits_until = outcome.habits, last
     is_silent = last is not None and meter.grace < now - last - meter.step <= meter.max_gap
     meter.silent_until = now if is_silent else None
 

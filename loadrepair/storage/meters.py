@@ -1,7 +1,9 @@
 """Reading meters' policy and what processing remembers of them."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 from psycopg.rows import class_row
@@ -52,10 +54,15 @@ class StoredMeter:
         return replace(
             self.grid_only(),
             method=method or self.method,
-            detection=Policy.from_json(self.detection),
+            detection=_policy(json.dumps(self.detection)),
             max_gap=self.max_gap,
             grace=self.grace,
         )
+
+
+@lru_cache(maxsize=256)
+def _policy(settings: str) -> Policy:
+    return Policy.from_json(json.loads(settings))
 
 
 _DURATIONS = ("step", "grid_offset", "max_gap", "grace", "context", "forecast_context")

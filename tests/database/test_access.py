@@ -102,7 +102,8 @@ def test_a_role_can_do_its_work_and_no_more(db, level):
 def test_the_whole_job_runs_on_least_privilege(db):
     series = holed(feeder(days=35), (500, 10))
     db.execute(
-        "CREATE TABLE theirs AS SELECT 1 AS k, ts, 1 + random() AS v FROM generate_series(timestamptz '2024-01-01', '2024-01-03', '15 minutes') ts"
+        "CREATE TABLE theirs AS SELECT 1 AS k, ts, 1 + random() AS v FROM "
+        "generate_series(timestamptz '2024-01-01', '2024-01-03', '15 minutes') ts"
     )
     db.execute("SELECT loadrepair.attach('theirs', 'k', 'ts', 'v', mode => 'poll')")
     db.execute("UPDATE loadrepair.schedules SET next_at = now()")

@@ -34,7 +34,8 @@ KEYS = {"integer": 7, "text": "it's 7", "uuid": uuid.UUID(int=7), "char(5)": "se
 def create(db, key="integer", time="timestamptz", value="numeric(12, 4)", unique=True):
     db.execute('CREATE SCHEMA "Billing"')
     db.execute(
-        f'CREATE TABLE {TABLE} (note text, "Point" {key}, "read at" {time} NOT NULL, value {value}, guessed boolean)'
+        f'CREATE TABLE {TABLE} (note text, "Point" {key}, "read at" {time} NOT NULL, '
+        f"value {value}, guessed boolean)"
     )
     db.execute(f'CREATE {"UNIQUE" * unique} INDEX own_index ON {TABLE} ("Point", "read at")')
     if has_timescale(db):
@@ -57,7 +58,8 @@ def traces(db):
         db,
         f"""SELECT pg_describe_object(classid, objid, 0) FROM pg_depend
             WHERE refobjid = '{TABLE}'::regclass
-               OR refobjid IN (SELECT inhrelid FROM pg_inherits WHERE inhparent = '{TABLE}'::regclass)
+               OR refobjid IN (SELECT inhrelid FROM pg_inherits
+                               WHERE inhparent = '{TABLE}'::regclass)
             ORDER BY 1""",
     )
 
@@ -129,7 +131,9 @@ def test_local_end_stamps_across_the_repeated_hour(db):
 def test_the_views_use_the_tables_own_index(db):
     create(db)
     db.execute(
-        f"INSERT INTO {TABLE} SELECT '', n, ts, random() FROM generate_series(1, 200) n, generate_series(timestamptz '2024-01-04', '2024-01-07', '1 hour') ts"
+        f"INSERT INTO {TABLE} SELECT '', n, ts, random() FROM "
+        "generate_series(1, 200) n, "
+        "generate_series(timestamptz '2024-01-04', '2024-01-07', '1 hour') ts"
     )
     attach(db)
     db.execute("ANALYZE")
@@ -169,7 +173,8 @@ def test_triggers_are_avoided_where_they_are_unsafe(db):
     attach(db)
     crashes = one(
         db,
-        "SELECT EXISTS (SELECT FROM pg_extension WHERE extname = 'timescaledb' AND string_to_array(extversion, '.')::int[] < '{2,26,4}')",
+        "SELECT EXISTS (SELECT FROM pg_extension WHERE extname = 'timescaledb' "
+        "AND string_to_array(extversion, '.')::int[] < '{2,26,4}')",
     )
     assert one(db, "SELECT mode FROM loadrepair.sources WHERE NOT built_in") == (
         "poll" if crashes else "triggers"

@@ -87,7 +87,8 @@ def test_a_long_transaction_blocks_nobody_and_is_processed_when_it_commits(db, d
 
 
 def test_an_open_edit_holds_up_only_its_own_meter(db, db_url):
-    series = load(db, feeder("a"))
+    # With a gap, so that the chunk exists: TimescaleDB makes all wait for whoever creates one.
+    series = load(db, holed(feeder("a"), (300, 1)))
     upsert(db, "a", stamp(series, 10), None)
     copy_in(db, other := holed(feeder("b"), (500, 3)))
     with connect(db_url) as editor, editor.transaction():

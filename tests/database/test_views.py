@@ -19,7 +19,10 @@ from tests.helpers import (
 
 pytestmark = pytest.mark.database
 
-CANDIDATES = "SELECT gap_start, gap_end, slots, reason, repaired, status FROM loadrepair.gap_candidates WHERE reason <> 'silent' ORDER BY 1"
+CANDIDATES = (
+    "SELECT gap_start, gap_end, slots, reason, repaired, status "
+    "FROM loadrepair.gap_candidates WHERE reason <> 'silent' ORDER BY 1"
+)
 
 
 def test_gap_candidates_need_no_worker(db):
@@ -62,7 +65,8 @@ def test_the_queue_is_shown_by_local_day(db):
 
 def test_everything_has_a_comment(db):
     uncommented = """
-        SELECT relname, attname FROM pg_class c JOIN pg_attribute a ON attrelid = c.oid AND attnum > 0
+        SELECT relname, attname FROM pg_class c
+        JOIN pg_attribute a ON attrelid = c.oid AND attnum > 0
         WHERE relnamespace = 'loadrepair'::regnamespace AND relkind IN ('r', 'v')
           AND (obj_description(c.oid, 'pg_class') IS NULL OR col_description(c.oid, attnum) IS NULL)
         UNION ALL
@@ -85,7 +89,8 @@ def test_functions_are_safe_from_the_callers_search_path(db):
 @pytest.fixture
 def fleet(db):
     db.execute(
-        "INSERT INTO loadrepair.meters (meter_id, step) SELECT n, '1 hour' FROM generate_series(1, 40) n"
+        "INSERT INTO loadrepair.meters (meter_id, step) SELECT n, '1 hour' "
+        "FROM generate_series(1, 40) n"
     )
     db.execute(
         "INSERT INTO loadrepair.readings SELECT meter_id, ts, random() FROM loadrepair.meters, "
@@ -101,7 +106,9 @@ def scans_of_readings(db, query):
         "readings",
         *one(
             db,
-            "SELECT coalesce(array_agg(relname::text), '{}') FROM pg_inherits JOIN pg_class ON oid = inhrelid WHERE inhparent = 'loadrepair.readings'::regclass",
+            "SELECT coalesce(array_agg(relname::text), '{}') "
+            "FROM pg_inherits JOIN pg_class ON oid = inhrelid "
+            "WHERE inhparent = 'loadrepair.readings'::regclass",
         ),
     }
 
@@ -115,7 +122,10 @@ def scans_of_readings(db, query):
 
 
 def test_filters_reach_the_index(db, fleet):
-    query = "SELECT * FROM loadrepair.readings_clean WHERE meter_id = '7' AND ts >= '2024-01-20' AND ts < '2024-02-12'"
+    query = (
+        "SELECT * FROM loadrepair.readings_clean WHERE meter_id = '7' AND ts >= '2024-01-20' "
+        "AND ts < '2024-02-12'"
+    )
     (scan,) = scans_of_readings(db, query)
     assert re.search("meter_id.*ts", scan.get("Index Cond") or scan["Recheck Cond"])
 

@@ -83,7 +83,8 @@ def test_scheduled_training_runs_once_and_networks_go_to_their_own_worker(db, db
         wait_for(
             lambda: one(
                 db,
-                "SELECT next_at > now() + interval '6 days' FROM loadrepair.schedules WHERE task = 'train'",
+                "SELECT next_at > now() + interval '6 days' FROM loadrepair.schedules "
+                "WHERE task = 'train'",
             )
         )
         upsert(db, "m", stamp(series, 3000), None)
