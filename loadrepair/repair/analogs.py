@@ -6,6 +6,7 @@ building that closes early on some days.
 
 import numpy as np
 
+from loadrepair.repair.frame import Frame
 from loadrepair.repair.process import Process
 from loadrepair.series import Floats, Ints, runs
 
@@ -14,10 +15,11 @@ NEIGHBOURS, SHARPNESS = 12, 2.5
 # The weight of the view that the process is right as it is.
 NO_ERROR_WEIGHT = 0.5
 CONTEXT_SLOTS = 3
+PRIOR_GAPS, PRIOR_EVIDENCE = 4, 1.5
 # Days searched either side of a gap: the more gaps a series has for its length, the fewer.
 FEWEST_DAYS, MOST_DAYS = 14, 200
 LONGEST_GAP = 288  # Slots.
-CELLS_AT_ONCE = 100_000
+CELLS_AT_ONCE = 10_000
 
 
 def correction(process: Process) -> Floats:
@@ -31,25 +33,41 @@ def correction(process: Process) -> Floats:
     if not len(starts):
         return change
     reach = int(np.clip(len(frame) / len(starts), FEWEST_DAYS, MOST_DAYS))
-    rows = len(frame) // frame.per_day
-    days = np.arange(min(2 * reach + 1, rows))
     for length in np.unique(lengths[lengths <= min(frame.per_day, LONGEST_GAP)]).tolist():
-        # A short event is also looked for a little earlier or later in the day.
-        nudges = np.arange(-2, 3) if length < 24 else np.arange(-1, 2)
-        alike = starts[lengths == length]
-        at_once = max(1, CELLS_AT_ONCE // (len(days) * len(nudges) * (2 * length + 6)))
-        for at in range(0, len(alike), at_once):
-            gaps = alike[at : at + at_once]
-            row, slot = np.divmod(gaps, frame.per_day)
-            first = np.clip(row - reach, 0, rows - len(days))
-            others = ((first[:, None] + days) * frame.per_day + slot[:, None])[..., None] + nudges
-            cells = gaps[:, None] + np.arange(length)
-            change[cells] = -_expected_errors(process, cells, others.reshape(len(gaps), -1))
+        gaps = starts[lengths == length, None] + np.arange(length)
+        work = gaps.size * min(2 * reach, len(frame) // frame.per_day)
+        chunks = np.array_split(gaps, min(1 + work // CELLS_AT_ONCE, len(gaps)))
+        results = [_expected_errors(process, part, _others(frame, part, reach)) for part in chunks]
+        mean, chance = (np.concatenate(parts) for parts in zip(*results, strict=True))
+        change[gaps] = -mean * _belief(np.einsum("gl,gl->g", mean, mean) / chance)[:, None]
     return change
 
 
-def _expected_errors(process: Process, gaps: Ints, others: Ints) -> Floats:
-    """For each row of cells in `gaps`, a mean of the errors at the starts in `others`."""
+def _others(frame: Frame, gaps: Ints, reach: int) -> Ints:
+    """For each gap, the cells at which it would start on the days around it."""
+    rows = len(frame) // frame.per_day
+    days = np.arange(min(2 * reach + 1, rows))
+    row, slot = np.divmod(gaps[:, :1], frame.per_day)
+    starts = (np.clip(row - reach, 0, rows - len(days)) + days) * frame.per_day + slot
+    # The same event may come a little earlier or later in the day.
+    nudges = np.arange(-2, 3) if gaps.shape[1] < 24 else np.arange(-1, 2)
+    return (starts[..., None] + nudges).reshape(len(gaps), -1)
+
+
+def _belief(evidence: Floats) -> Floats:
+    """How much of each correction to apply, given its squared size relative to chance.
+
+    Where the meter's corrections as a whole are no larger than chance, hardly any is.
+    """
+    overall = (evidence.sum() + PRIOR_GAPS * PRIOR_EVIDENCE) / (len(evidence) + PRIOR_GAPS)
+    return evidence / (evidence + 1 / max(overall - 0.8, 0.1) ** 2)
+
+
+def _expected_errors(process: Process, gaps: Ints, others: Ints) -> tuple[Floats, Floats]:
+    """For each row of `gaps`, a weighted mean of the errors at the starts in `others`.
+
+    And the sum of squares that the mean would have if those errors had random signs.
+    """
     frame, filled, length = process.frame, process.filled, gaps.shape[1]
     away = np.arange(1, max(CONTEXT_SLOTS, length // 2) + 1)
     around = np.concatenate([-away, length - 1 + away])
@@ -73,8 +91,5 @@ def _expected_errors(process: Process, gaps: Ints, others: Ints) -> Floats:
     width = np.partition(distance, rank)[:, rank : rank + 1]
     weights = np.exp(-SHARPNESS * distance / (width + 1e-30)) * usable
     weights = (weights / (weights.sum(1, keepdims=True) + NO_ERROR_WEIGHT))[:, None]
-    mean = (weights @ errors)[:, 0]
-    # Believe the mean as far as it exceeds what errors of random sign would give.
-    found = np.einsum("gl,gl->g", mean, mean)[:, None]
-    chance = weights[:, 0] ** 2 * np.einsum("gol,gol->go", errors, errors)
-    return mean * found / (found + chance.sum(1, keepdims=True) + 1e-30)
+    chance = (weights[:, 0] ** 2 * np.einsum("gol,gol->go", errors, errors)).sum(1) + 1e-30
+    return (weights @ errors)[:, 0], chance

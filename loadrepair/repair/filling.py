@@ -69,7 +69,8 @@ def _report(estimate: Estimate, outcome: Outcome) -> Fill:
         below[members], above[members] = choice.widen * np.array(offsets)
         # Where open and closed gaps share a length, the closed ones' scores stand.
         for name, rmse in choice.rmse.items():
-            scores[length, name] = Score(name, length, rmse * frame.unit, choice.weights[name])
+            rmse = min(rmse * frame.unit, sys.float_info.max)
+            scores[length, name] = Score(name, length, rmse, choice.weights[name])
     _name_fallbacks(estimate, method)
 
     low, high, most = frame.low, frame.high, 0.99 * sys.float_info.max / max(frame.unit, 1)

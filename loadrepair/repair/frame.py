@@ -68,12 +68,12 @@ class Frame:
 
     @cached_property
     def known_days(self) -> float:
-        return np.count_nonzero(self.known) / self.per_day
+        return int(np.count_nonzero(self.known)) / self.per_day
 
     @cached_property
     def scatter(self) -> float:
         """Gaps per reading."""
-        return np.count_nonzero(self.known[self.unknown - 1]) / max(np.count_nonzero(self.known), 1)
+        return int(self.known[self.unknown - 1].sum()) / max(self.known_days * self.per_day, 1)
 
     @property
     def weekday(self) -> Ints:

@@ -75,7 +75,7 @@ def calendar_signals(frame: Frame, filled: Floats, week: Floats) -> list[Floats]
 
 
 def _other_years(frame: Frame, anomaly: Floats, shifts: Floats) -> Floats:
-    measured = frame.by_day(frame.known).any(1)
+    measured = frame.by_day(frame.known).sum(1) > 0
     total, count = np.zeros_like(anomaly), np.full(len(anomaly), 0.5)
     for shift in (*shifts, *-shifts):
         row = np.searchsorted(frame.day[:-1], frame.day + shift)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from loadrepair.repair.habits import daily_spread
 from loadrepair.repair.smoother import Draft
 from loadrepair.series import DAY, Floats
 
@@ -90,7 +91,11 @@ def _rows(draft: Draft) -> np.ndarray:
     frame = draft.frame
     rows = np.zeros((3, len(frame.series)), np.float32)
     rows[1] = frame.known[frame.cells]
-    surprise = draft.process.surprise[frame.cells] * rows[1]
+    # Meters that are restless at the same hours would otherwise correlate by chance more often.
+    days = frame.by_day(draft.process.surprise * frame.known)
+    surprise = (days / np.sqrt(daily_spread(np.einsum("ds,ds->s", days, days)))).ravel()[
+        frame.cells
+    ]
     rows[0] = np.clip(
         surprise / (np.sqrt(np.mean(surprise**2)) + 1e-30), -LARGEST_SURPRISE, LARGEST_SURPRISE
     )

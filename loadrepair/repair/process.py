@@ -33,7 +33,7 @@ class Process:
         """The estimate minus the value, had each row of consecutive `cells` been hidden alone.
 
         This has a closed form, so a backtest needs no second solve. Nothing is known after an
-        open-ended row.
+        open-ended row, whose errors are those of a forecast.
         """
         length = cells.shape[1]
         if open_ended:

@@ -1,5 +1,6 @@
 """How much of a meter other signals explain, with their own weights at each time scale."""
 
+from bisect import bisect
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -25,7 +26,7 @@ class Regression:
 
     def optimism(self, days: float) -> float:
         """How much larger errors are on new gaps this long than on the data that was fitted."""
-        band = np.searchsorted(BAND_EDGES, 0.5 / days)
+        band = bisect(BAND_EDGES, 0.5 / days)
         return float(1 / (1 - min(0.5, self.leverage[min(band, len(self.leverage) - 1)])))
 
 

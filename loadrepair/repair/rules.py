@@ -6,7 +6,7 @@ import numpy as np
 
 from loadrepair.repair.frame import SUNDAY, Frame
 from loadrepair.repair.stretches import Trial
-from loadrepair.series import Floats, run_lengths
+from loadrepair.series import Floats, Ints, Mask, run_lengths
 
 LIKE_DAYS, LIKE_WEEKS = 3, 6
 LINE_SECONDS = 7200
@@ -85,8 +85,8 @@ class Vee:
         )
 
     def errors(self, trial: Trial) -> Floats:
-        rule = Linear if self._short(np.median(trial.gap_lengths)) else LikeDay
+        rule = Linear if self._short(trial.gap_lengths).mean() >= 0.5 else LikeDay
         return rule(self.frame).errors(trial)
 
-    def _short(self, slots: np.ndarray) -> np.ndarray:
+    def _short(self, slots: Ints) -> Mask:
         return slots * self.frame.series.step <= LINE_SECONDS

@@ -51,9 +51,10 @@ class Smoother:
     def errors(self, trial: Trial) -> Floats:
         frame = self.process.frame
         errors = self.process.errors(trial.cells, trial.open_ended) * self.spread[trial.cells]
-        # The fit has seen the stretches. That flatters it where days are few, and where the
-        # neighbours of a stretch are estimates that lean on it.
-        optimism = 1 + 0.6 / (frame.known_days - 1.5) + 0.2 * frame.scatter
+        # The fit has seen the stretches. That flatters it where days or readings are few, and
+        # where the neighbours of a stretch are estimates that lean on it.
+        days = frame.known_days
+        optimism = 1 + 0.6 / (days - 1.5) + 25 / (days * frame.per_day) + 0.2 * frame.scatter
         if self.regression:
             optimism *= self.regression.optimism(trial.length / frame.per_day)
         return errors * optimism

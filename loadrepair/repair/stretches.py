@@ -34,7 +34,7 @@ class Trial:
 
     def rmse(self, errors: Floats) -> float:
         """`errors` are zero where nothing is scored."""
-        return float(np.vdot(errors, errors) / max(np.count_nonzero(self.scored), 1)) ** 0.5
+        return (float(np.vdot(errors, errors)) / max(int(np.count_nonzero(self.scored)), 1)) ** 0.5
 
 
 def plan_trials(frame: Frame) -> list[Trial]:
@@ -49,7 +49,7 @@ def plan_trials(frame: Frame) -> list[Trial]:
     rungs = np.minimum(rungs, np.searchsorted(LADDER[1:], measured[-1] / 6, side="right"))
     kinds = 2 * rungs + open_ended
     trials = []
-    for kind in np.flatnonzero(np.bincount(kinds)):
+    for kind in np.flatnonzero(np.bincount(kinds)).tolist():
         members = np.flatnonzero(kinds == kind)
         cells, room = _held_back(frame, measured, kind // 2, len(members))
         independent = min(len(cells), room / cells.shape[1] + 1)

@@ -68,7 +68,7 @@ class Whitener:
         """What to take from each unknown cell to leave the least surprise."""
         unknown = self.frame.unknown
         if len(unknown) <= DIRECT_CELLS:
-            return np.linalg.solve(self._curvature, self.gradient(surprise)[unknown])
+            return np.asarray(np.linalg.solve(self._curvature, self.gradient(surprise)[unknown]))
         factor = self._preconditioner()
         enough = TOLERANCE * len(unknown) * np.mean(surprise**2)
         excess, direction, previous = np.zeros(len(unknown)), np.zeros(self._size), 1.0
