@@ -4,7 +4,7 @@
 -- covers the slot, or if the meter's table is polled and so logs nothing; only then is the
 -- reading looked up. Both halves of the union apply the same test, so a slot is never doubled.
 
--- A function, and a cheap one, so that the planner hashes the few verdicts and not the readings.
+-- Declared cheap, or the planner would compile queries for longer than they run.
 CREATE OR REPLACE FUNCTION loadrepair._may_have_changed(meter text, slot timestamptz)
 RETURNS boolean LANGUAGE sql STABLE PARALLEL SAFE SECURITY DEFINER COST 1
 SET search_path = pg_catalog, pg_temp
@@ -15,15 +15,16 @@ RETURN EXISTS (SELECT FROM loadrepair.changes c
                    SELECT FROM loadrepair.source_meters k
                    WHERE k.meter_id = meter AND k.source_id = s.source_id));
 
-CREATE OR REPLACE VIEW loadrepair._verdicts AS
-SELECT p.*,
-       NOT (p.frozen OR p.quality = 'edited' OR p.reason = 'duplicate')
-       AND loadrepair._may_have_changed(p.meter_id, p.ts) AS may_be_stale
-FROM loadrepair.repairs p;
+CREATE OR REPLACE FUNCTION loadrepair._stands_unchecked(
+    meter text, slot timestamptz, frozen boolean, quality text, reason text)
+RETURNS boolean LANGUAGE sql STABLE PARALLEL SAFE
+RETURN frozen OR quality = 'edited' OR reason = 'duplicate'
+    OR NOT loadrepair._may_have_changed(meter, slot);
 
 CREATE OR REPLACE VIEW loadrepair._standing_verdicts AS
-SELECT * FROM loadrepair._verdicts
-WHERE NOT may_be_stale OR raw_value IS NOT DISTINCT FROM loadrepair._raw_value(meter_id, ts);
+SELECT * FROM loadrepair.repairs
+WHERE loadrepair._stands_unchecked(meter_id, ts, frozen, quality, reason)
+   OR raw_value IS NOT DISTINCT FROM loadrepair._raw_value(meter_id, ts);
 
 CREATE OR REPLACE VIEW loadrepair.readings_clean AS
 SELECT r.meter_id, r.ts,
@@ -38,10 +39,11 @@ SELECT r.meter_id, r.ts,
        NULL::float8 AS lower, NULL::float8 AS upper, NULL::bigint AS model_id,
        NULL::bigint AS run_id
 FROM loadrepair.raw_readings r
-WHERE NOT EXISTS (
-    SELECT FROM loadrepair._verdicts p
-    WHERE p.meter_id = r.meter_id AND p.ts = r.ts
-      AND (p.raw_value IS NOT DISTINCT FROM loadrepair._finite(r.value) OR NOT p.may_be_stale))
+-- Not NOT EXISTS, for which the planner hashes the many readings and not the few verdicts.
+LEFT JOIN loadrepair.repairs p ON p.meter_id = r.meter_id AND p.ts = r.ts
+WHERE p.run_id IS NULL
+   OR (p.raw_value IS DISTINCT FROM loadrepair._finite(r.value)
+       AND NOT loadrepair._stands_unchecked(p.meter_id, p.ts, p.frozen, p.quality, p.reason))
 UNION ALL
 SELECT meter_id, ts, value, raw_value, quality, reason, method, lower, upper, model_id, run_id
 FROM loadrepair._standing_verdicts

@@ -59,12 +59,10 @@ SELECT loadrepair._describe('daily_quality', 'Energy and completeness by local d
 SELECT loadrepair._describe(relation, description,
     'quality', 'As in readings_clean, or off_grid for a reading that belongs to no slot.',
     'frozen', 'In a closed period: stands whatever arrives.',
-    'may_be_stale', 'The reading may have changed since the verdict.',
     'superseded_at', 'When the verdict was replaced or withdrawn.',
     'superseded_by', 'The run that did so.')
 FROM (VALUES ('repairs', 'The current verdict on each slot that is no plain reading.'),
              ('repair_history', 'Verdicts that were superseded.'),
-             ('_verdicts', 'Internal: repairs, with whether each needs checking.'),
              ('_standing_verdicts', 'Internal: the repairs that still fit their reading.'))
      v (relation, description);
 

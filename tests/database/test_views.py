@@ -113,7 +113,7 @@ def scans_of_readings(db, query):
     }
 
     def walk(node):
-        if node.get("Relation Name") in names:
+        if node.get("Relation Name") in names and node["Node Type"] != "Custom Scan":
             yield node
         for child in node.get("Plans", ()):
             yield from walk(child)
@@ -139,8 +139,8 @@ def test_filters_reach_the_index(db, fleet):
         scans = scans_of_readings(db, f"SELECT * FROM loadrepair.{view} WHERE meter_id = '7'")
         assert scans
         for scan in scans:
-            condition = scan.get("Index Cond") or scan["Recheck Cond"]
-            assert re.search("meter_id|'(1970|2200)-", condition), view
+            condition = scan.get("Index Cond") or scan.get("Recheck Cond", "")
+            assert re.search("meter_id|'(1970|2200)-", condition), (view, scan)
 
 
 @pytest.mark.parametrize(
