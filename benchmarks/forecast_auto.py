@@ -18,7 +18,7 @@ from loadrepair.forecast.naive import NAIVE
 from loadrepair.series import Series
 from loadrepair.synthetic import generate_fleet
 
-ISSUES, MOST_METERS = 400, 40
+ISSUES, MOST_METERS = 250, 25
 
 
 @dataclass(frozen=True)

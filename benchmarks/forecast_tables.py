@@ -40,6 +40,9 @@ FILLS = ("ZF", "HA", "FF", "LI")
 LABELS = dict(zip(AUTOENCODERS, ("AE/LSTM", "DAE/LSTM", "CAE/LSTM", "DCAE/LSTM"), strict=True))
 PLOTTED = ("LSTM-ZF", "LSTM-LI", "DCAE/LSTM", "last_week", "auto")
 
+# Each method's name, with its errors by metric.
+Errors = Iterator[tuple[str, dict[str, float]]]
+
 
 def read_meters(folder: Path, name: str) -> list[Series]:
     """Whole days up to the set's end. MAPE needs load above zero, so others are left out."""
@@ -112,13 +115,15 @@ def filled_weeks(weeks: Floats) -> dict[str, Floats]:
     return {name: each.fillna(0).to_numpy().T for name, each in filled.items()}
 
 
-def mape(estimate: Floats, truth: Floats) -> float:
-    return 100 * float(np.nanmean(np.abs(estimate - truth) / truth))
+def percent_errors(estimate: Floats, truth: Floats) -> dict[str, float]:
+    """MAPE favours low forecasts where load comes near zero, so RMSE over the mean goes with it."""
+    return {
+        "MAPE": 100 * np.nanmean(np.abs(estimate - truth) / truth),
+        "RMSE": 100 * np.sqrt(np.nanmean((estimate - truth) ** 2)) / np.nanmean(truth),
+    }
 
 
-def published_errors(
-    series: Series, damaged: Series, networks: dict[str, Published]
-) -> Iterator[tuple[str, float]]:
+def published_errors(series: Series, damaged: Series, networks: dict[str, Published]) -> Errors:
     count, days = len(held_out_days(series)), by_day(series)
     low, high = np.nanmin(days[:-count]), np.nanmax(days[:-count])
     scaled = (by_day(damaged) - low) / (high - low)
@@ -129,10 +134,10 @@ def published_errors(
             images = torch.tensor(inputs[fill], dtype=torch.float32).reshape(-1, 1, WEEK, PER_DAY)
             with torch.no_grad():
                 estimate = network(images).numpy() * (high - low) + low
-            yield name if "/" in name else f"{name}-{fill}", mape(estimate, days[-count:])
+            yield name if "/" in name else f"{name}-{fill}", percent_errors(estimate, days[-count:])
 
 
-def product_errors(series: Series, damaged: Series, models: Models) -> Iterator[tuple[str, float]]:
+def product_errors(series: Series, damaged: Series, models: Models) -> Errors:
     """As the database issues them, from its default length of history."""
     days = held_out_days(series)
     issues = [midnight(day, series.timezone) for day in days]
@@ -143,11 +148,11 @@ def product_errors(series: Series, damaged: Series, models: Models) -> Iterator[
     methods = {name: (name, Models()) for name in (*NAIVE, "auto")}
     for name, choice in (methods | {DEFAULT_TRAINED: (DEFAULT_TRAINED, models)}).items():
         jobs = [Job(*issue, 1, *choice) for issue in zip(histories, issues, strict=True)]
-        yield name, mape(np.concatenate([each.value for each in forecast(jobs)]), truth)
+        yield name, percent_errors(np.concatenate([each.value for each in forecast(jobs)]), truth)
 
 
 def measure(meters: list[Series], options: argparse.Namespace) -> pd.DataFrame:
-    """Mean MAPE over the meters, by method and case."""
+    """Means over the meters: a row per method, a column per metric and case."""
     first_test_day = min(held_out_days(series)[0] for series in meters)
     fleet = [before(series, first_test_day) for series in meters]
     model = train(DEFAULT_TRAINED, fleet, Training(np.inf, max_steps=options.steps))
@@ -161,22 +166,23 @@ def measure(meters: list[Series], options: argparse.Namespace) -> pd.DataFrame:
                 *published_errors(series, damaged, networks),
                 *product_errors(series, damaged, Models({DEFAULT_TRAINED: model})),
             ):
-                errors[case][name] += error / len(meters)
+                for metric, percent in error.items():
+                    errors[metric, case][name] += percent / len(meters)
     return pd.DataFrame(errors)
 
 
 def report(errors: pd.DataFrame) -> None:
-    print("Tables 5 and 6: MAPE, %\n")
-    shown = errors[~errors.index.str.endswith(" time")]
-    print_table(
-        ["Method", *CASES], ([name, *(f"{e:.2f}" for e in row)] for name, row in shown.iterrows())
-    )
+    for metric, title in (("MAPE", "Tables 5 and 6: MAPE, %"), ("RMSE", "RMSE, % of mean load")):
+        print(f"{title}\n")
+        rows = errors[metric][~errors.index.str.endswith(" time")].iterrows()
+        print_table(["Method", *CASES], ([name, *(f"{e:.2f}" for e in row)] for name, row in rows))
+    mape = errors["MAPE"]
     print("Table 9: MAPE, %\n")
     cases = ["intact", "random 10%"]
     print_table(
         ["Model", *(f"{domain}, {case}" for domain in ("Feature", "Time") for case in cases)],
         (
-            [name, *(f"{e:.2f}" for e in errors.loc[[name, f"{name} time"], cases].to_numpy().flat)]
+            [name, *(f"{e:.2f}" for e in mape.loc[[name, f"{name} time"], cases].to_numpy().flat)]
             for name in LABELS.values()
         ),
     )
@@ -189,9 +195,9 @@ def plot(results: dict[str, pd.DataFrame], path: Path) -> None:
         for kind, axes in zip(("random", "block"), panels, strict=False):
             cases = ["intact", *(f"{kind} {rate}%" for rate in RATES)]
             for method in PLOTTED:
-                axes.plot((0, *RATES), errors.loc[method, cases], marker=".", label=method)
+                axes.plot((0, *RATES), errors["RMSE"].loc[method, cases], marker=".", label=method)
             axes.set(title=f"{name}, {kind}", xlabel="Missing, %", ylim=(0, None))
-    figure.axes[0].set_ylabel("MAPE, %")
+    figure.axes[0].set_ylabel("RMSE, % of mean load")
     figure.legend(PLOTTED, loc="outside lower center", ncols=len(PLOTTED), frameon=False)
     figure.savefig(path, dpi=90)
 
@@ -200,8 +206,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--set", action="append", choices=SETS, help="default: both")
-    parser.add_argument("--pretraining-steps", type=int, default=500, help="per autoencoder")
-    parser.add_argument("--steps", type=int, default=800, help="per forecaster")
+    parser.add_argument("--pretraining-steps", type=int, default=400, help="per autoencoder")
+    parser.add_argument("--steps", type=int, default=600, help="per forecaster")
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
     results = {}

@@ -13,7 +13,14 @@ from loadrepair.forecast.gaps import fill_gaps
 from loadrepair.forecast.jobs import MAX_HISTORY_DAYS, TRAINED, Forecast, Job
 from loadrepair.forecast.naive import NAIVE, naive
 from loadrepair.forecast.regression import Regression
-from loadrepair.forecast.table import Grid, Table, positions, tabulate, tested_lead
+from loadrepair.forecast.table import (
+    LONGEST_TESTED_LEAD,
+    Grid,
+    Table,
+    positions,
+    tabulate,
+    tested_lead,
+)
 from loadrepair.forecast.trained import predict
 from loadrepair.model import Model
 from loadrepair.series import Floats
@@ -71,7 +78,7 @@ class _Forecaster:
 
     def __init__(self, job: Job, table: Table, last_lead: int) -> None:
         self.table, self.method, self.device = table, job.method, job.models.device
-        self.origins = BACKTEST_DAYS + tested_lead(last_lead)
+        self.most_origins = BACKTEST_DAYS + min(last_lead, LONGEST_TESTED_LEAD)
         self.filled = fill_gaps(table)
         self.used: list[str] = []
         self.warnings: list[str] = []
@@ -90,28 +97,28 @@ class _Forecaster:
 
     @cached_property
     def regression(self) -> Regression:
-        return Regression(self.table, self.filled, self.origins)
+        return Regression(self.table, self.filled, self.most_origins)
 
     def day(self, lead: int) -> Grid:
         """The value, lower bound and upper bound of each column, `lead` rows ahead."""
-        outcomes = self.table.outcomes(lead)[-self.origins :]
+        outcomes = self.table.outcomes(lead)[-BACKTEST_DAYS - tested_lead(lead) :]
         forecasts, names = self._rolling(lead, outcomes)
         self.used += [name for name in names if name not in self.used]
         return np.stack([forecasts[-1], *band(self.table, forecasts, outcomes, tested_lead(lead))])
 
     def _rolling(self, lead: int, outcomes: Grid) -> tuple[Grid, list[str]]:
+        origins = len(outcomes)
         if self.method in NAIVE:
-            return naive(self.method, self.filled, lead, self.origins), [self.method]
+            return naive(self.method, self.filled, lead, origins), [self.method]
         if self.method == "regression":
-            return self.regression.forecast(lead), [self.method]
-        networks = self._networks(lead)
+            return self.regression.forecast(lead)[-origins:], [self.method]
+        networks = self._networks(lead, origins)
         if self.method in networks:
             return networks[self.method], [self.method]
-        naives = {name: naive(name, self.filled, lead, self.origins) for name in NAIVE}
-        return blend(self.regression.forecast(lead), networks, naives, outcomes)
+        naives = {name: naive(name, self.filled, lead, origins) for name in NAIVE}
+        return blend(self.regression.forecast(lead)[-origins:], networks, naives, outcomes)
 
-    def _networks(self, lead: int) -> dict[str, Grid]:
-        origins = self.origins
+    def _networks(self, lead: int, origins: int) -> dict[str, Grid]:
         if self.method == "auto":
             origins = NETWORK_BACKTEST_DAYS + tested_lead(lead)
         networks = {}

@@ -13,7 +13,7 @@ from loadrepair.forecast.profiles import profiles
 from loadrepair.forecast.table import Grid, Table, hours, smooth, tested_lead
 from loadrepair.series import Floats
 
-# The prior weighs as much as this many days of each feature, plus as many of the error.
+# The prior weighs as much as so many days of each feature, plus so many days of the error.
 PRIOR_FEATURE_DAYS, PRIOR_ERROR_DAYS = 2.0, 0.7
 # A profile of fewer days than this is too rough to learn from.
 SETTLING_DAYS = 3

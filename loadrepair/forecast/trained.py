@@ -50,7 +50,7 @@ def train(kind: str, fleet: Sequence[Series], training: Training) -> Model:
     until = SCORED - min(SCORING_SHARE, SCORING_SECONDS / seconds)
 
     def preparing() -> bool:
-        training.progress(min(pace.spent, PREPARED))
+        pace.report(min(pace.spent, PREPARED))
         return pace.spent < PREPARED
 
     torch.manual_seed(training.seed)
@@ -69,7 +69,7 @@ def train(kind: str, fleet: Sequence[Series], training: Training) -> Model:
     settings = {"kind": kind, "width": usable[0].per_day, "seed": training.seed, "steps": steps}
     model = Model(kind, usable[0].step, dump_weights(network), settings)
     error, meters = _score(model, usable, training.device, lambda: pace.spent < SCORED)
-    training.progress(1.0)
+    pace.report(1.0)
     return replace(model, scores={"relative_error": error, "meters": meters}, wins=error < WINS)
 
 

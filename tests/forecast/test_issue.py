@@ -87,6 +87,11 @@ def test_silent_meter_keeps_its_weekly_rhythm(silent_days):
     assert_sound(result)
 
 
+def test_a_longer_horizon_leaves_the_first_day_as_it_is(hourly_fleet):
+    day, week = (issue(hourly_fleet[1], days=days) for days in (1, MAX_DAYS))
+    np.testing.assert_allclose(week.upper[:24], day.upper, rtol=1e-5)
+
+
 @pytest.mark.parametrize("values", [[], [np.nan] * 200])
 def test_no_reading_gives_an_empty_forecast(values):
     result = issue(Series("m", START, 900, "UTC", np.array(values)))
