@@ -73,7 +73,7 @@ class Bands:
         within_day = np.minimum(trial.gap_lengths, frame.per_day) / min(length, frame.per_day)
         scale *= within_day**DAY_POWER * (trial.gap_lengths / length) ** LENGTH_POWER
         # The quantiles of a few stretches are too confident about the next one.
-        scale *= 1 + 1 / trial.independent
+        scale *= 1 + 1.25 / trial.independent
         rank = max(int(TAIL * (len(misses) + 1) - 0.5), 0)
         return scale * max(-misses[rank], 0), scale * max(misses[-1 - rank], 0)
 

@@ -5,7 +5,6 @@ from functools import cached_property
 from scipy.fft import rfft
 
 from loadrepair.repair.frame import Frame
-from loadrepair.repair.toeplitz import convolve
 from loadrepair.repair.whitener import Waves, Whitener
 from loadrepair.series import Floats, Ints
 
@@ -35,10 +34,9 @@ class Process:
         This has a closed form, so a backtest needs no second solve. Nothing is known after an
         open-ended row, whose errors are those of a forecast.
         """
-        length = cells.shape[1]
         if open_ended:
-            return -convolve(self.surprise[cells], self.whitener.echo(length))
-        return -self._gradient[cells] @ self.whitener.covariance(length)
+            return -self.whitener.forecast_errors(self.surprise[cells])
+        return -self._gradient[cells] @ self.whitener.covariance(cells.shape[1])
 
     @cached_property
     def _gradient(self) -> Floats:

@@ -27,7 +27,8 @@ class Regression:
     def optimism(self, days: float) -> float:
         """How much larger errors are on new gaps this long than on the data that was fitted."""
         band = bisect(BAND_EDGES, 0.5 / days)
-        return float(1 / (1 - min(0.5, self.leverage[min(band, len(self.leverage) - 1)])))
+        # Choosing the signals flatters the fit about as much again as weighing them.
+        return float(1 / (1 - min(0.5, 2 * self.leverage[min(band, len(self.leverage) - 1)])))
 
 
 def regress(frame: Frame, waves: Waves, signals: Waves, whiten: Waves) -> Regression:

@@ -30,6 +30,7 @@ THOROUGH_DAYS, MOST_SCATTER = 0.5, 0.05
 SPREAD_POWER = 0.25
 # Shares of the variance that other signals explain.
 MUCH_EXPLAINED, MOST_EXPLAINED = 0.15, 0.5
+IN_GAPS = 0.25  # A large share of that to fall in the gaps.
 
 
 @dataclass(eq=False)
@@ -93,8 +94,13 @@ class Draft:
         rest, regression = process.filled, None
         if signals:
             regression = regress(frame, process.waves, np.array(signals), process.whitener.response)
-            if regression.share > MOST_EXPLAINED:
-                # The draft's own guesses blur a close relation, so fit it again to better ones.
+            power = regression.explained**2
+            if (
+                regression.share > MOST_EXPLAINED
+                or power[frame.unknown].sum() > IN_GAPS * power.sum()
+            ):
+                # The draft's own guesses count against a relation. That matters if it is close, or
+                # acts mostly in the gaps, so fit it again to better guesses.
                 process = Process(frame, rest - regression.explained)
                 rest = process.filled + regression.explained
                 regression = regress(

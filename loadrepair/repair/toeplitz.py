@@ -1,7 +1,6 @@
-"""Toeplitz algebra that SciPy lacks."""
+"""The inverse of a Toeplitz matrix in quadratic time, which SciPy lacks."""
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
 from scipy.linalg import solve_toeplitz
 
 from loadrepair.series import Floats
@@ -20,9 +19,3 @@ def invert(column: Floats) -> Floats:
     skewed = flat.reshape(size, -1)
     np.cumsum(skewed, axis=0, out=skewed)
     return inverse.copy()
-
-
-def convolve(rows: Floats, taps: Floats) -> Floats:
-    """Each row through a causal filter as long as itself."""
-    size = next_fast_len(2 * len(taps), real=True)
-    return irfft(rfft(rows, size) * rfft(taps, size), size)[:, : len(taps)]

@@ -10,17 +10,18 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.fft import irfft, rfft
-from scipy.linalg import cho_solve_banded, cholesky_banded, solve_toeplitz
+from scipy.linalg import cho_solve_banded, cholesky_banded, solve_toeplitz, solve_triangular
 
 from loadrepair.repair.frame import Frame
 from loadrepair.repair.spectrum import fit_spectrum
 from loadrepair.repair.toeplitz import invert
-from loadrepair.series import Floats
+from loadrepair.series import Floats, Ints
 
 Waves = NDArray[np.complex128]  # A Fourier transform over a frame's cells.
 
 # Up to this many unknown cells are solved for directly; more by conjugate gradients.
 DIRECT_CELLS = 100
+IDLE_AT_ONCE = 2048
 PRECONDITIONER_ORDER = 8
 MOST_ROUNDS = 60
 # Iteration stops when it would change the estimates by this share of the surprises' variance.
@@ -60,15 +61,19 @@ class Whitener:
             self._covariance = invert(self._precision[:length])
         return self._covariance
 
-    def echo(self, length: int) -> Floats:
-        """What one surprise adds to its own cell and to those that follow."""
-        return irfft(1 / self.response, self._size)[:length]
+    def forecast_errors(self, surprises: Floats) -> Floats:
+        """What each row of surprises would add up to, were they the last and all unforeseen."""
+        last = np.flatnonzero(self.frame.active)[-1]
+        factor = np.linalg.cholesky(self._curvature(last - np.arange(surprises.shape[1])))
+        return solve_triangular(factor.T[::-1, ::-1], surprises.T, lower=True).T
 
     def excess(self, surprise: Floats) -> Floats:
         """What to take from each unknown cell to leave the least surprise."""
         unknown = self.frame.unknown
         if len(unknown) <= DIRECT_CELLS:
-            return np.asarray(np.linalg.solve(self._curvature, self.gradient(surprise)[unknown]))
+            return np.asarray(
+                np.linalg.solve(self._unknown_curvature, self.gradient(surprise)[unknown])
+            )
         factor = self._preconditioner()
         enough = TOLERANCE * len(unknown) * np.mean(surprise**2)
         excess, direction, previous = np.zeros(len(unknown)), np.zeros(self._size), 1.0
@@ -91,12 +96,18 @@ class Whitener:
         return irfft(np.exp(self._level - self._log), self._size)
 
     @cached_property
-    def _curvature(self) -> Floats:
-        """Between the unknown cells: that of the whole ring, less what the idle cells add."""
-        unknown, idle = self.frame.unknown[:, None], np.flatnonzero(~self.frame.active)
-        lost = irfft(self.response, self._size)[idle - unknown]
-        curvature = self._precision[unknown - unknown.T] - lost @ lost.T
-        curvature.flat[:: len(unknown) + 1] += 1e-12 * self._precision[0]
+    def _unknown_curvature(self) -> Floats:
+        return self._curvature(self.frame.unknown)
+
+    def _curvature(self, cells: Ints) -> Floats:
+        """Of the squared surprise in these cells: the whole ring's, less what idle cells add."""
+        idle = np.flatnonzero(~self.frame.active)
+        curvature = self._precision[cells[:, None] - cells]
+        taps = irfft(self.response, self._size)
+        for at in range(0, len(idle), IDLE_AT_ONCE):
+            lost = taps[idle[at : at + IDLE_AT_ONCE] - cells[:, None]]
+            curvature -= lost @ lost.T
+        curvature.flat[:: len(cells) + 1] += 1e-10 * self._precision[0]
         return curvature
 
     def _preconditioner(self) -> Floats:
