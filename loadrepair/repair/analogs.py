@@ -32,8 +32,8 @@ def correction(process: Process) -> Floats:
     starts, lengths = starts[enclosed], (stops - starts)[enclosed]
     if not len(starts):
         return change
-    reach = int(np.clip(len(frame) / len(starts), FEWEST_DAYS, MOST_DAYS))
-    for length in np.unique(lengths[lengths <= min(frame.per_day, LONGEST_GAP)]).tolist():
+    reach = min(max(len(frame) // len(starts), FEWEST_DAYS), MOST_DAYS)
+    for length in set(lengths[lengths <= min(frame.per_day, LONGEST_GAP)].tolist()):
         gaps = starts[lengths == length, None] + np.arange(length)
         work = gaps.size * min(2 * reach, len(frame) // frame.per_day)
         chunks = np.array_split(gaps, min(1 + work // CELLS_AT_ONCE, len(gaps)))

@@ -19,7 +19,7 @@ TAIL = 0.05
 HOURLY_POWER, NEARBY_POWER = 0.85, 0.65
 NEARBY_SLOTS = 4
 # And with these powers of a gap's length: the first up to a day, the second throughout.
-DAY_POWER, LENGTH_POWER = 0.3, 0.05
+DAY_POWER, LENGTH_POWER = 0.25, 0.12
 
 
 class Bands:
@@ -73,7 +73,7 @@ class Bands:
         within_day = np.minimum(trial.gap_lengths, frame.per_day) / min(length, frame.per_day)
         scale *= within_day**DAY_POWER * (trial.gap_lengths / length) ** LENGTH_POWER
         # The quantiles of a few stretches are too confident about the next one.
-        scale *= 1 + 1.25 / trial.independent
+        scale *= 1 + 1.5 / trial.independent
         rank = max(int(TAIL * (len(misses) + 1) - 0.5), 0)
         return scale * max(-misses[rank], 0), scale * max(misses[-1 - rank], 0)
 

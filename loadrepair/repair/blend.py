@@ -43,12 +43,13 @@ class Choice:
 
 @dataclass(eq=False)
 class Estimate:
-    """`value` has one entry per wanted slot, in the frame's unit."""
+    """`value` and `anchor` have one entry per wanted slot, in the frame's unit."""
 
     frame: Frame
     methods: Mapping[str, Method]
     choices: list[Choice]
     value: Floats
+    anchor: Floats  # Where the band is drawn from: the value, unless a worse model replaced that.
 
     def filled(self) -> Floats:
         """The whole series. Gaps that were not wanted get a straight line."""
@@ -73,7 +74,7 @@ def blend(frame: Frame, methods: Mapping[str, Method], fixed: bool = False) -> E
             values = method.values().clip(low, high)
             for choice in used:
                 value[choice.trial.members] += choice.weights[name] * values[choice.trial.members]
-    return Estimate(frame, methods, choices, value)
+    return Estimate(frame, methods, choices, value, value.copy())
 
 
 def challenger_weight(

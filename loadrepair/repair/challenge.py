@@ -18,6 +18,10 @@ from loadrepair.repair.trained import TRAINED, predict
 from loadrepair.repair.untrained import estimate_jobs
 from loadrepair.series import Floats, Ints, Mask, Series
 
+# A model whose errors reach further than this errs in another way than the untrained estimate.
+# The untrained band then says best where the reading lies, and is only stretched to hold the value.
+SIMILAR_REACH = 1.05
+
 
 @dataclass(eq=False)
 class Outcome:
@@ -166,5 +170,7 @@ def _settle(rivals: Sequence[_Offer]) -> None:
         value, members = case.estimate.value, choice.trial.members
         value[members] += weight * (best.values - value[members])
         choice.admit(best.model.kind, weight)
-        choice.widen = 1 + weight * (best.verdict.reach - 1)
+        if best.verdict.reach < SIMILAR_REACH:
+            case.estimate.anchor[members] = value[members]
+            choice.widen = 1 + weight * (best.verdict.reach - 1)
         case.outcome.model_ids[best.model.kind] = best.model.model_id

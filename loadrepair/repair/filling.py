@@ -74,8 +74,8 @@ def _report(estimate: Estimate, outcome: Outcome) -> Fill:
     _name_fallbacks(estimate, method)
 
     low, high, most = frame.low, frame.high, 0.99 * sys.float_info.max / max(frame.unit, 1)
-    lower = (value - below).clip(0 if low >= 0 else -most, most) * frame.unit
-    upper = (value + above).clip(-most, 0 if low < 0 and high <= 0 else most) * frame.unit
+    lower = (estimate.anchor - below).clip(0 if low >= 0 else -most, most) * frame.unit
+    upper = (estimate.anchor + above).clip(-most, 0 if low < 0 and high <= 0 else most) * frame.unit
     value = (value.clip(-1, 1) * frame.unit).clip(low, high)
     return Fill(
         value,

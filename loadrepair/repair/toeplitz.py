@@ -5,10 +5,16 @@ from scipy.linalg import solve_toeplitz
 
 from loadrepair.series import Floats
 
+# Up to this size the general routine is quicker.
+SMALL = 24
+
 
 def invert(column: Floats) -> Floats:
     """The inverse of the positive definite Toeplitz matrix with this first column."""
     size = len(column)
+    if size <= SMALL:
+        index = np.arange(size)
+        return np.asarray(np.linalg.inv(column[np.abs(index[:, None] - index)]))
     first = solve_toeplitz(column, np.eye(1, size)[0], check_finite=False)
     last = np.append(0, first[:0:-1])
     # Trench's recursion sums these terms down each diagonal. Rows one longer turn the diagonals

@@ -108,7 +108,7 @@ def test_auto_does_not_try_a_model_that_never_won_or_has_another_step(model, unt
     assert not fills[0].warnings
 
 
-def test_a_named_model_is_used_though_it_loses_and_its_bands_show_it(monkeypatch, untrained):
+def test_a_named_model_is_used_though_it_loses_and_its_bands_still_hold(monkeypatch, untrained):
     use_network(monkeypatch, lambda *_: -1)
     jobs = jobs_with(replace(WINNER, wins=False), method="ccae")
     fills = fill(jobs)
