@@ -4,14 +4,16 @@ import numpy as np
 
 from loadrepair.series import Floats, Ints, Mask, runs
 
-# An advance this many times faster than the meter's busy rate is no consumption.
+# An advance this many times faster than any real load of the meter is no consumption.
 IMPLAUSIBLE = 25.0
+# Another meter's register does not land within this share of the old one's.
+TOO_CLOSE_FOR_A_SWAP = 1e-4
 # A glitch that outlasts this many reads is taken for a meter swap.
 LONGEST_GLITCH = 12
 
 
 def trusted(stamps: Ints, totals: Floats) -> Mask:
-    """False for reads that the register comes back from: momentary zeros, dips and jumps."""
+    """False for reads that the register comes back from: zeros, dips, jumps and stalls."""
     keep = np.isfinite(totals)
     index = np.flatnonzero(keep)
     stamps, totals = stamps[index], totals[index]
@@ -22,7 +24,8 @@ def trusted(stamps: Ints, totals: Floats) -> Mask:
     for start, stop in zip(*runs(totals == 0), strict=True):
         if start > 0 and stop < len(totals) and totals[stop] >= totals[start - 1]:
             keep[index[start:stop]] = False
-    for last_good in np.flatnonzero(np.isnan(_advances(stamps, totals, limit))):
+    unexplained = np.isnan(_advances(stamps, totals, limit))
+    for last_good in np.flatnonzero(unexplained):
         if not keep[index[last_good]]:
             continue
         later = slice(last_good + 2, last_good + 2 + LONGEST_GLITCH)
@@ -30,6 +33,12 @@ def trusted(stamps: Ints, totals: Floats) -> Mask:
         fits = (rise >= 0) & (rise <= limit * (stamps[later] - stamps[last_good]))
         if fits.any():
             keep[index[last_good + 1 : last_good + 2 + fits.argmax()]] = False
+    # A register that stood still and then caught up.
+    for start, stop in zip(*runs(np.diff(totals) == 0), strict=True):
+        if stop < len(unexplained) and unexplained[stop] and totals[start] != 0:
+            rise = totals[stop + 1] - totals[start]
+            if 0 < rise <= limit / 5 * (stamps[stop + 1] - stamps[start]):
+                keep[index[start + 1 : stop + 1]] = False
     return keep
 
 
@@ -50,14 +59,21 @@ def _advances(stamps: Ints, totals: Floats, limit: float) -> Floats:
         use = np.where(rolled & (wrapped <= most / 5), wrapped, after - before)
         # With too few reads to know a rate, a leap from zero is the end of a glitch.
         unknown = np.isinf(most) & (before == 0) & (after > 0) & (np.arange(len(use)) > 0)
-        return np.where((use >= 0) & (use <= most) & ~unknown, use, np.nan)
+        possible = (use >= 0) & (use <= np.maximum(most, TOO_CLOSE_FOR_A_SWAP * before))
+        return np.where(possible & ~unknown, use, np.nan)
 
 
 def _fastest_rate(stamps: Ints, totals: Floats) -> float:
-    """Per second. Infinite while fewer than three advances show what the meter can do."""
+    """Per second. Infinite while fewer than two advances show what the meter can do."""
     with np.errstate(invalid="ignore"):
         rates = np.diff(totals) / np.diff(stamps)
-        rates = np.sort(rates[(rates > 0) & (totals[:-1] != 0)])
-    if len(rates) < 3:
+        # Leaps out of a zero or a dip, and into a jump that falls back, are no evidence.
+        fell = rates < 0
+        sound = (
+            (rates > 0) & (totals[:-1] != 0) & ~np.r_[False, fell[:-1]] & ~np.r_[fell[1:], False]
+        )
+    if sound.sum() < 2:
         return np.inf
-    return IMPLAUSIBLE * float(rates[min(int(0.95 * len(rates)), len(rates) - 2)])
+    # A swap is one leap. What lasts for two reads, or comes three times, is a real load.
+    lasting = np.minimum(rates[:-1], rates[1:])[sound[:-1] & sound[1:]].max(initial=0)
+    return IMPLAUSIBLE * float(max(lasting, np.sort(rates[sound])[-3:][0]))

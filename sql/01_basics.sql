@@ -28,6 +28,11 @@ CREATE OR REPLACE FUNCTION loadrepair._epoch(ts timestamptz) RETURNS bigint
 LANGUAGE sql STABLE PARALLEL SAFE
 RETURN floor(date_part('epoch', ts))::bigint;
 
+-- Adds a duration as the workers count it: days of 24 hours, whatever the calendar does.
+CREATE OR REPLACE FUNCTION loadrepair._after(ts timestamptz, duration interval) RETURNS timestamptz
+LANGUAGE sql STABLE PARALLEL SAFE
+RETURN ts + make_interval(secs => date_part('epoch', duration));
+
 -- What turns one reading into energy: the step in hours for a unit of power, otherwise 1.
 CREATE OR REPLACE FUNCTION loadrepair._energy_factor(unit text, step interval) RETURNS float8
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
@@ -61,7 +66,7 @@ CREATE OR REPLACE FUNCTION loadrepair._check_timezone(zone text) RETURNS void
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     PERFORM now() AT TIME ZONE zone;
-    IF zone !~ '^(UTC|GMT|[A-Z][A-Za-z]+(/[A-Z][A-Za-z0-9_+-]+)+)$' THEN
+    IF zone !~ '^(UTC|GMT|[A-Z][a-z]+|[A-Z][A-Za-z]+(/[A-Z][A-Za-z0-9_+-]+)+)$' THEN
         RAISE invalid_parameter_value;
     END IF;
 EXCEPTION WHEN invalid_parameter_value THEN

@@ -25,50 +25,66 @@ DECLARE
         INSERT INTO loadrepair.reading_history
             (is_register, changed_by, meter_id, ts, action, old_value, new_value)
         SELECT %L, loadrepair._actor(), $$, s.cumulative);
+    -- By name at run time, so that a renamed column needs no handler, which costs a
+    -- subtransaction for each deleted row.
+    old_row text := (
+        SELECT format('jsonb_to_record(to_jsonb(OLD)) t (%s)',
+                      string_agg(format('%I %s', attname, format_type(atttypid, atttypmod)), ', '))
+        FROM pg_attribute WHERE attrelid = s.relation
+          AND attname IN (s.meter_column, s.time_column, s.value_column, s.estimated_column));
+    -- The read at a period's very end still belongs to it.
+    is_closed text := 'loadrepair._is_closed(meter_id, ts)' || CASE WHEN s.cumulative
+        THEN ' OR loadrepair._is_closed(meter_id, ts - interval ''1 microsecond'')' ELSE '' END;
 BEGIN
     RETURN format($$
 DECLARE
     earliest timestamptz;
 BEGIN
-    IF TG_OP = 'INSERT' THEN
-        WITH touched AS (%1$s new_rows t), logged AS (%2$s RETURNING first_ts)
-        SELECT min(first_ts) INTO earliest FROM logged;
-        IF EXISTS (SELECT FROM loadrepair.closed_periods
-                   WHERE reopened_at IS NULL AND ends_at > earliest) THEN
-            %3$s meter_id, ts, 'late', NULL, value
-            FROM (%1$s new_rows t) n WHERE loadrepair._is_closed(meter_id, ts);
-        END IF;
-    ELSIF TG_OP = 'UPDATE' THEN
-        -- Set differences, since a join of two transition tables can be planned as a loop.
-        WITH gone AS (%1$s old_rows t EXCEPT %1$s new_rows t),
-             come AS (%1$s new_rows t EXCEPT %1$s old_rows t),
-             touched AS (
-                 SELECT meter_id, ts, gone.value AS old_value, come.value AS new_value,
-                        gone.ts IS NOT NULL AS was_there, come.ts IS NOT NULL AS is_there
-                 FROM gone FULL JOIN come USING (meter_id, ts)),
-             kept AS (
-                 %3$s meter_id, ts, CASE WHEN is_there THEN 'corrected' ELSE 'deleted' END,
-                      old_value, new_value
-                 FROM touched WHERE was_there AND meter_id IS NOT NULL)
-        %2$s;
-    ELSIF TG_OP = 'DELETE' THEN
-        WITH touched AS (%1$s (SELECT OLD.*) t),
-             kept AS (%3$s meter_id, ts, 'deleted', value, NULL FROM touched
-                      WHERE meter_id IS NOT NULL AND ts IS NOT NULL)
-        %2$s;
-    ELSE
-        PERFORM loadrepair._queue_range(meter_id, '-infinity', 'infinity', 'reprocess')
+    IF TG_OP = 'DELETE' THEN
+        WITH gone AS (
+                 SELECT * FROM (%1$s %6$s) one_row
+                 WHERE meter_id IS NOT NULL AND ts >= coalesce(
+                     (SELECT retained_from FROM loadrepair.sources WHERE source_id = %4$s),
+                     '-infinity')),
+             kept AS (%3$s meter_id, ts, 'deleted', value, NULL FROM gone)
+        INSERT INTO loadrepair.changes (meter_id, first_ts, last_ts, cause, priority, source_id)
+        SELECT meter_id, ts, ts, %7$L, loadrepair._priority(
+                   CASE WHEN ts > now() - interval '7 days' THEN 'daily' ELSE 'history' END), %4$s
+        FROM gone WHERE loadrepair._plausible(ts);
+    ELSIF TG_OP = 'TRUNCATE' THEN
+        PERFORM loadrepair._queue_range(meter_id, NULL, NULL, 'reprocess')
         FROM loadrepair.source_meters WHERE source_id = %4$s;
-    END IF;
+    ELSE BEGIN
+        IF TG_OP = 'INSERT' THEN
+            WITH touched AS (%1$s new_rows t), logged AS (%2$s RETURNING first_ts)
+            SELECT min(first_ts) INTO earliest FROM logged;
+            IF EXISTS (SELECT FROM loadrepair.closed_periods
+                       WHERE reopened_at IS NULL AND ends_at >= earliest) THEN
+                %3$s meter_id, ts, 'late', NULL, value FROM (%1$s new_rows t) n WHERE %8$s;
+            END IF;
+        ELSE
+            -- Set differences, since a join of two transition tables can be planned as a loop.
+            WITH gone AS (%1$s old_rows t EXCEPT %1$s new_rows t),
+                 come AS (%1$s new_rows t EXCEPT %1$s old_rows t),
+                 touched AS (
+                     SELECT meter_id, ts, gone.value AS old_value, come.value AS new_value,
+                            gone.ts IS NOT NULL AS was_there, come.ts IS NOT NULL AS is_there
+                     FROM gone FULL JOIN come USING (meter_id, ts)),
+                 kept AS (
+                     %3$s meter_id, ts, CASE WHEN is_there THEN 'corrected' ELSE 'deleted' END,
+                          old_value, new_value
+                     FROM touched WHERE was_there AND meter_id IS NOT NULL)
+            %2$s;
+        END IF;
+        %5$s
+    END; END IF;
     RETURN NULL;
-%5$s
 END$$, row_of, log_touched, keep, s.source_id,
         -- A renamed column must not stop the owner's own ingestion.
-        CASE WHEN NOT s.built_in THEN $$
-EXCEPTION WHEN undefined_column THEN
-    RAISE WARNING 'loadrepair cannot log this change: %', SQLERRM
-        USING HINT = 'Detach the table, and attach it again with its new column names.';
-    RETURN NULL;$$ END);
+        CASE WHEN NOT s.built_in THEN $$EXCEPTION WHEN undefined_column THEN
+            RAISE WARNING 'loadrepair cannot log this change: %', SQLERRM
+                USING HINT = 'Attach the table again with its new column names.';$$ END,
+        CASE WHEN s.built_in THEN '(SELECT OLD.*) t' ELSE old_row END, cause, is_closed);
 END $outer$;
 
 CREATE OR REPLACE FUNCTION loadrepair._create_source_triggers(s loadrepair.sources) RETURNS void

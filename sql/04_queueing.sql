@@ -110,10 +110,11 @@ BEGIN ATOMIC
 
     WITH silent AS (
         SELECT m.meter_id, m.forecast_days, m.timezone, s.last_ts, s.silent_until, s.issued_at,
-               now() <= s.last_ts + m.step + m.max_gap AS within_limit
+               now() <= loadrepair._after(s.last_ts, m.step + m.max_gap) AS within_limit
         FROM loadrepair.meters m JOIN loadrepair.meter_state s USING (meter_id)
         WHERE s.silent_until IS NOT NULL
-           OR now() BETWEEN s.last_ts + m.step + m.grace AND s.last_ts + m.step + m.max_gap),
+           OR now() BETWEEN loadrepair._after(s.last_ts, m.step + m.grace)
+                        AND loadrepair._after(s.last_ts, m.step + m.max_gap)),
     due AS (
         SELECT meter_id, last_ts AS ts, 'daily' AS urgency, 'repair' AS job FROM silent
         WHERE NOT within_limit OR silent_until IS NULL OR silent_until < now() - interval '1 hour'

@@ -35,6 +35,15 @@ END $$;
 CREATE OR REPLACE TRIGGER prepare_meter BEFORE INSERT OR UPDATE ON loadrepair.meters
 FOR EACH ROW EXECUTE FUNCTION loadrepair._prepare_meter();
 
+CREATE OR REPLACE FUNCTION loadrepair._check_settings() RETURNS trigger
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    PERFORM loadrepair._check_timezone(NEW.default_timezone);
+    RETURN NEW;
+END $$;
+CREATE OR REPLACE TRIGGER check_settings BEFORE UPDATE ON loadrepair.settings
+FOR EACH ROW EXECUTE FUNCTION loadrepair._check_settings();
+
 CREATE OR REPLACE FUNCTION loadrepair._meter_changed() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
@@ -78,10 +87,12 @@ BEGIN ATOMIC
 END;
 
 -- Registers a meter from its readings around `near`, or revises a grid that was inferred from
--- too few. Returns how many stamps it saw.
-CREATE OR REPLACE FUNCTION loadrepair._register_meter(meter text, near timestamptz)
-RETURNS integer LANGUAGE plpgsql SECURITY DEFINER
-SET search_path = pg_catalog, pg_temp AS $$
+-- too few. Where it cannot, `state` says whether to wait or give up, and `problem` why. It never
+-- raises and hardly waits, since all workers' claims queue up behind it.
+CREATE OR REPLACE FUNCTION loadrepair._register_meter(
+    meter text, near timestamptz, OUT state text, OUT problem text)
+LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp SET lock_timeout = '200ms' AS $$
 DECLARE
     low timestamptz := near - interval '7 days';
     high timestamptz := near + interval '7 days';
@@ -111,8 +122,16 @@ BEGIN
         WHERE m.inferred AND (m.step, m.grid_offset, m.inferred)
                           <> (excluded.step, excluded.grid_offset, excluded.inferred);
         PERFORM set_config('loadrepair.inferring', 'off', true);
+    ELSIF cardinality(stamps) < 8 THEN
+        SELECT 'waiting', 'it has too few readings to show a step' INTO state, problem;
+    ELSE
+        SELECT 'failed', 'its readings fit no step from 1 minute to 1 hour' INTO state, problem;
     END IF;
-    RETURN cardinality(stamps);
+EXCEPTION
+    WHEN lock_not_available THEN
+        SELECT 'waiting', 'another transaction holds a lock on it' INTO state, problem;
+    WHEN OTHERS THEN
+        SELECT 'failed', SQLERRM INTO state, problem;
 END $$;
 
 -- Records that a source holds a meter. False if another table of intervals already does, since

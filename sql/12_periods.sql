@@ -20,11 +20,16 @@ BEGIN
     PERFORM pg_advisory_xact_lock(loadrepair._lock_key('periods'));
     SELECT c.meter_id INTO unfinished FROM loadrepair.changes c
     WHERE (meter IS NULL OR c.meter_id = meter) AND c.job = 'repair' AND c.state <> 'waiting'
-      AND c.first_ts < ends_at AND c.last_ts >= starts_at LIMIT 1;
+      AND (c.first_ts < ends_at OR c.cause = 'register' AND c.first_ts = ends_at)
+      AND c.last_ts >= starts_at LIMIT 1;
     IF FOUND THEN
         RAISE object_not_in_prerequisite_state USING
             MESSAGE = format('meter %L has unprocessed or failed blocks in the period', unfinished),
             HINT = 'Let the workers finish; loadrepair.day_blocks lists what is left.';
+    END IF;
+    IF meter IS NULL AND EXISTS (SELECT FROM loadrepair.sources WHERE discovered_at IS NULL) THEN
+        RAISE object_not_in_prerequisite_state USING HINT = 'Let the workers finish.',
+            MESSAGE = 'the meters of an attached table have not all been found yet';
     END IF;
     INSERT INTO loadrepair.closed_periods (meter_id, starts_at, ends_at, why, closed_by)
     VALUES (meter, starts_at, ends_at, why, loadrepair._actor()) RETURNING period_id INTO period;
@@ -43,9 +48,6 @@ DECLARE
 BEGIN
     PERFORM loadrepair._require_why(why);
     PERFORM pg_advisory_xact_lock(loadrepair._lock_key('periods'));
-    -- Queued while they are still listed: only meters with late arrivals need new estimates.
-    PERFORM loadrepair._queue_range(meter_id, min(ts), max(ts) + interval '1 second', 'reprocess')
-    FROM loadrepair.late_arrivals a WHERE a.period_id = reopen_period.period_id GROUP BY meter_id;
     UPDATE loadrepair.closed_periods c
     SET reopened_by = loadrepair._actor(), reopened_at = clock_timestamp(),
         reopened_why = reopen_period.why
@@ -58,6 +60,9 @@ BEGIN
     WHERE (period.meter_id IS NULL OR p.meter_id = period.meter_id)
       AND p.ts >= period.starts_at AND p.ts < period.ends_at
       AND NOT loadrepair._is_closed(p.meter_id, p.ts);
+    -- As an audit, so that estimates which nothing contradicts keep their values.
+    PERFORM loadrepair._queue_range(m.meter_id, period.starts_at, period.ends_at, 'audit')
+    FROM loadrepair.meters m WHERE period.meter_id IS NULL OR m.meter_id = period.meter_id;
 END $$;
 COMMENT ON FUNCTION loadrepair.reopen_period IS
     'Thaw a closed period, so that its late arrivals take effect.';
@@ -70,17 +75,6 @@ SELECT h.meter_id, h.ts, c.period_id, h.action, h.is_register,
        h.new_value, h.changed_at AS arrived_at
 FROM loadrepair.closed_periods c
 JOIN loadrepair.reading_history h
-  ON (c.meter_id IS NULL OR c.meter_id = h.meter_id) AND h.ts >= c.starts_at AND h.ts < c.ends_at
- AND h.changed_at > c.closed_at
-WHERE c.reopened_at IS NULL
-UNION ALL
--- A polled table keeps no history; there, what shows is a reading that left its frozen verdict.
-SELECT p.meter_id, p.ts, c.period_id, 'late', false, p.value,
-       loadrepair._raw_value(p.meter_id, p.ts), NULL
-FROM loadrepair.sources s
-JOIN loadrepair.source_meters k USING (source_id)
-JOIN loadrepair.closed_periods c ON c.meter_id IS NULL OR c.meter_id = k.meter_id
-JOIN loadrepair.repairs p ON p.meter_id = k.meter_id AND p.ts >= c.starts_at AND p.ts < c.ends_at
-WHERE s.mode = 'poll' AND NOT s.cumulative AND c.reopened_at IS NULL
-  AND CASE WHEN s.mode = 'poll'
-           THEN p.raw_value IS DISTINCT FROM loadrepair._raw_value(p.meter_id, p.ts) END;
+  ON (c.meter_id IS NULL OR c.meter_id = h.meter_id) AND h.ts >= c.starts_at
+ AND (h.ts < c.ends_at OR h.is_register AND h.ts = c.ends_at) AND h.changed_at > c.closed_at
+WHERE c.reopened_at IS NULL;

@@ -45,27 +45,28 @@ CREATE OR REPLACE VIEW loadrepair.register_checks AS
 SELECT m.meter_id, c.* FROM loadrepair.meters m, loadrepair._check_register(m, '-infinity') c;
 
 CREATE OR REPLACE VIEW loadrepair.needs_review AS
-SELECT meter_id, CASE quality WHEN 'missing' THEN 'too_long' ELSE quality END AS kind,
+SELECT meter_id, CASE WHEN reason = 'other_step' THEN reason
+                      WHEN quality = 'missing' THEN 'too_long' ELSE quality END AS kind,
        min(ts) AS starts_at, max(ts) + step AS ends_at, count(*) AS slots, reason AS detail
 FROM (SELECT p.meter_id, p.ts, p.quality, p.reason, m.step,
-             p.ts - m.step * row_number() OVER (
-                 PARTITION BY p.meter_id, p.quality, p.reason ORDER BY p.ts) AS stretch
+             CASE WHEN p.reason <> 'other_step' THEN p.ts - m.step * row_number() OVER (
+                 PARTITION BY p.meter_id, p.quality, p.reason ORDER BY p.ts) END AS stretch
       FROM loadrepair._standing_verdicts p JOIN loadrepair.meters m USING (meter_id)
       WHERE p.quality IN ('suspect', 'missing', 'off_grid') AND NOT p.frozen) flagged
 GROUP BY meter_id, quality, reason, step, stretch
 UNION ALL
-SELECT meter_id, 'off_grid', ts, ts, 1, 'the year is not from 1970 to 2199'
+SELECT meter_id, 'off_grid', ts, ts, 1, 'stamped before 1970'
 FROM loadrepair.readings WHERE ts < '1970-01-01 00:00Z'
 UNION ALL
-SELECT meter_id, 'off_grid', ts, ts, 1, 'the year is not from 1970 to 2199'
-FROM loadrepair.readings WHERE ts >= '2200-01-01 00:00Z'
+SELECT meter_id, 'future', min(ts), max(ts), count(*), 'stamped over a day ahead'
+FROM loadrepair.readings WHERE ts > now() + interval '24 hours' GROUP BY meter_id
 UNION ALL
 SELECT meter_id, 'silent', s.last_ts + m.step, now(),
        loadrepair._slots(now() - s.last_ts, m.step) - 1,
-       CASE WHEN now() > s.last_ts + m.step + m.max_gap THEN 'too long to estimate'
-            ELSE 'being estimated' END
+       CASE WHEN now() > loadrepair._after(s.last_ts, m.step + m.max_gap)
+            THEN 'too long to estimate' ELSE 'being estimated' END
 FROM loadrepair.meters m JOIN loadrepair.meter_state s USING (meter_id)
-WHERE now() > s.last_ts + m.step + m.grace
+WHERE now() > loadrepair._after(s.last_ts, m.step + m.grace)
 UNION ALL
 SELECT meter_id, state, min(first_ts), max(last_ts), NULL, error
 FROM loadrepair.changes WHERE state <> 'pending' GROUP BY meter_id, state, error

@@ -98,7 +98,11 @@ BEGIN
                %1$s
         FROM differing ORDER BY day$query$,
         s.source_id, loadrepair._stamp_bounds(s, '$2', 'timestamptz ''infinity'''),
-        CASE WHEN s.cumulative THEN 'register' ELSE 'reading' END)
+        CASE WHEN s.cumulative THEN 'register'
+             -- The first digests of a table that had triggers differ, though nothing changed.
+             WHEN (SELECT polled_at = 'epoch' FROM loadrepair.source_meters
+                   WHERE meter_id = meter AND source_id = s.source_id) THEN 'audit'
+             ELSE 'reading' END)
     USING meter, since;
     UPDATE loadrepair.source_meters SET polled_at = clock_timestamp()
     WHERE meter_id = meter AND source_id = s.source_id;
@@ -120,12 +124,12 @@ BEGIN
               SELECT ts, NULL, false, raw_value, NOT frozen AND quality <> 'edited'
               FROM loadrepair.repairs WHERE meter_id = meter) both_tables
         GROUP BY ts)
-    SELECT meter, min(ts), max(ts), 'reading', loadrepair._priority('history')
+    SELECT meter, min(ts), max(ts), 'audit', loadrepair._priority('history')
     FROM (SELECT *, ts - lag(ts) OVER (ORDER BY ts) AS distance,
                  lag(has_open_verdict) OVER (ORDER BY ts) IS NULL AS follows_reading
           FROM slots) x,
          loadrepair.meters m JOIN loadrepair.meter_state s USING (meter_id)
-    WHERE m.meter_id = meter
+    WHERE m.meter_id = meter AND ts < now()
       AND NOT EXISTS (SELECT FROM loadrepair.changes WHERE meter_id = meter AND job = 'repair')
       AND CASE WHEN has_open_verdict THEN raw IS DISTINCT FROM judged
                WHEN NOT has_open_verdict THEN false
@@ -144,8 +148,8 @@ DECLARE
 BEGIN
     FOR due IN
         SELECT k.meter_id, s AS source,
-               coalesce(loadrepair._utc_day(least(m.last_ts, now()) - interval '7 days'),
-                        '-infinity') AS since
+               CASE WHEN k.polled_at = 'epoch' OR m.last_ts IS NULL THEN '-infinity'
+                    ELSE loadrepair._utc_day(least(m.last_ts, now()) - interval '7 days') END AS since
         FROM loadrepair.sources s JOIN loadrepair.source_meters k USING (source_id)
         LEFT JOIN loadrepair.meter_state m USING (meter_id)
         WHERE s.mode = 'poll' AND k.polled_at < now() - s.poll_every
@@ -162,7 +166,8 @@ END $$;
 -- The whole history of the meters last checked before `stale`, longest ago first. Returns true
 -- when none is left.
 CREATE OR REPLACE FUNCTION loadrepair._reconcile(
-    stale timestamptz, patience interval, polled_only boolean DEFAULT false)
+    stale timestamptz, patience interval, polled_only boolean DEFAULT false,
+    meters text[] DEFAULT NULL)
 RETURNS boolean LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     stop_at timestamptz := clock_timestamp() + patience;
@@ -172,6 +177,7 @@ BEGIN
         SELECT k.meter_id, s AS source
         FROM loadrepair.sources s JOIN loadrepair.source_meters k USING (source_id)
         WHERE k.reconciled_at < stale AND (s.mode = 'poll' OR NOT polled_only)
+          AND (meters IS NULL OR k.meter_id = ANY (meters))
         ORDER BY k.reconciled_at FOR NO KEY UPDATE OF k SKIP LOCKED
     LOOP
         IF (due.source).mode = 'poll' THEN

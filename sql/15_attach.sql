@@ -1,4 +1,4 @@
--- Serving a table of the user's own in place, and letting go of it.
+-- Serving a table of the user's own in place.
 
 CREATE OR REPLACE FUNCTION loadrepair._column_type(
     relation regclass, field name, allowed regtype[], purpose text)
@@ -59,6 +59,10 @@ BEGIN
     IF EXISTS (SELECT FROM pg_class
                WHERE oid = s.relation AND relnamespace = 'loadrepair'::regnamespace) THEN
         RAISE invalid_parameter_value USING MESSAGE = format('%s is loadrepair''s own', s.relation);
+    ELSIF NOT has_table_privilege(s.relation, 'SELECT') THEN
+        RAISE insufficient_privilege USING
+            MESSAGE = format('the owner of loadrepair may not read %s', s.relation),
+            HINT = format('GRANT SELECT, TRIGGER ON %s TO %I', s.relation, current_user);
     END IF;
     PERFORM loadrepair._column_type(
         s.relation, s.meter_column, '{int2,int4,int8,text,varchar,bpchar,uuid}', 'meter key');
@@ -118,12 +122,51 @@ BEGIN
     RETURN s;
 END $$;
 
+-- The mode and the names of renamed columns can change with no loss of results.
+CREATE OR REPLACE FUNCTION loadrepair._reattach(known loadrepair.sources, s loadrepair.sources)
+RETURNS void LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp SET client_min_messages = warning AS $$
+DECLARE
+    was name[] := ARRAY[known.meter_column, known.time_column, known.value_column,
+                        known.estimated_column];
+    wanted name[] := ARRAY[s.meter_column, s.time_column, s.value_column, s.estimated_column];
+BEGIN
+    IF (known.timezone, known.unit, known.stamps, known.step, known.stamp_timezone)
+        IS DISTINCT FROM (s.timezone, s.unit, s.stamps, s.step, s.stamp_timezone)
+       OR EXISTS (SELECT FROM unnest(was, wanted) c (before, after)
+                  JOIN pg_attribute ON attrelid = s.relation AND attname = before
+                  WHERE before IS DISTINCT FROM after)
+    THEN
+        RAISE duplicate_object USING
+            MESSAGE = format('%s is already attached with other options', s.relation),
+            HINT = 'Detach it first. For a second channel of the table, give a prefix.';
+    ELSIF was = wanted AND known.mode = s.mode THEN
+        RETURN;
+    END IF;
+    UPDATE loadrepair.sources
+    SET (meter_column, time_column, value_column, estimated_column, mode, mode_reason, discovered_at)
+      = (s.meter_column, s.time_column, s.value_column, s.estimated_column, s.mode, s.mode_reason,
+         NULL)
+    WHERE source_id = known.source_id RETURNING * INTO s;
+    DELETE FROM loadrepair.fingerprints WHERE source_id = s.source_id;
+    UPDATE loadrepair.source_meters SET polled_at = DEFAULT, reconciled_at = 'epoch'
+    WHERE source_id = s.source_id;
+    PERFORM loadrepair._create_source_view(s);
+    IF s.mode = 'triggers' THEN
+        PERFORM loadrepair._create_source_triggers(s);
+        PERFORM loadrepair._apply_grants();
+    ELSE
+        EXECUTE format('DROP FUNCTION IF EXISTS loadrepair._log_source_%s CASCADE', s.source_id);
+    END IF;
+END $$;
+
+-- With definer rights, so that the new view belongs to the schema's owner whoever calls.
 CREATE OR REPLACE FUNCTION loadrepair.attach(
     relation regclass, meter_column name, time_column name, value_column name,
     timezone text DEFAULT NULL, stamps text DEFAULT 'start', step interval DEFAULT NULL,
     unit text DEFAULT NULL, cumulative boolean DEFAULT false, estimated_column name DEFAULT NULL,
     prefix text DEFAULT '', mode text DEFAULT 'auto', stamp_timezone text DEFAULT NULL)
-RETURNS integer LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+RETURNS integer LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     s loadrepair.sources;
     known loadrepair.sources;
@@ -138,14 +181,9 @@ BEGIN
     PERFORM pg_advisory_xact_lock(loadrepair._lock_key('schema'));
 
     SELECT * INTO known FROM loadrepair.sources k
-    WHERE k.relation = s.relation AND k.value_column = s.value_column;
+    WHERE (k.relation, k.prefix, k.cumulative) = (s.relation, s.prefix, s.cumulative);
     IF FOUND THEN
-        IF (known.timezone, known.unit, known.cumulative, known.mode, loadrepair._source_shape(known))
-            IS DISTINCT FROM (s.timezone, s.unit, s.cumulative, s.mode, loadrepair._source_shape(s))
-        THEN
-            RAISE duplicate_object USING HINT = 'Detach it first.',
-                MESSAGE = format('%s is already attached with other options', relation);
-        END IF;
+        PERFORM loadrepair._reattach(known, s);
         RETURN known.source_id;
     END IF;
 
@@ -190,63 +228,3 @@ BEGIN
             format('CREATE INDEX ON %s (%I, %I)', s.relation, s.meter_column, s.time_column);
     END IF;
 END $$;
-
-CREATE OR REPLACE FUNCTION loadrepair.detach(relation regclass) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET client_min_messages = warning AS $$
-DECLARE
-    source integer;
-    gone integer[];
-    held text[];
-BEGIN
-    PERFORM pg_advisory_xact_lock(loadrepair._lock_key('schema'));
-    -- Waits for workers that are writing results.
-    PERFORM pg_advisory_xact_lock(loadrepair._lock_key('periods'));
-    gone := ARRAY(SELECT source_id FROM loadrepair.sources s
-                  WHERE s.relation = detach.relation AND NOT s.built_in);
-    IF gone = '{}' THEN
-        RAISE no_data_found USING MESSAGE = format('%s is not attached', relation),
-            HINT = 'loadrepair.sources lists the tables that are.';
-    END IF;
-    FOREACH source IN ARRAY gone LOOP
-        -- This takes the triggers along, and needs no ownership of the table.
-        EXECUTE format('DROP FUNCTION IF EXISTS loadrepair._log_source_%s CASCADE', source);
-    END LOOP;
-    held := ARRAY(SELECT meter_id FROM loadrepair.source_meters WHERE source_id = ANY (gone));
-    DELETE FROM loadrepair.changes WHERE source_id = ANY (gone);
-    DELETE FROM loadrepair.sources WHERE source_id = ANY (gone);
-    PERFORM loadrepair._unite_sources();
-    FOREACH source IN ARRAY gone LOOP
-        EXECUTE format('DROP VIEW IF EXISTS loadrepair._source_%s', source);
-    END LOOP;
-    PERFORM loadrepair._forget_meters(ARRAY(
-        SELECT unnest(held) EXCEPT SELECT meter_id FROM loadrepair.source_meters));
-    PERFORM loadrepair._queue_range(meter_id, NULL, NULL, 'reprocess')
-    FROM loadrepair.meters WHERE meter_id IN (SELECT unnest(held));
-END $$;
-COMMENT ON FUNCTION loadrepair.detach IS
-    'Leave an attached table as it was. Its meters'' verdicts move to repair_history.';
-
-CREATE OR REPLACE FUNCTION loadrepair._forget_meters(gone text[]) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
-DECLARE
-    run bigint;
-BEGIN
-    INSERT INTO loadrepair.runs (job, status, worker, finished_at, meters)
-    VALUES ('detach', 'done', loadrepair._actor(), now(), cardinality(gone))
-    RETURNING run_id INTO run;
-    DELETE FROM loadrepair.meter_state WHERE meter_id = ANY (gone);
-    WITH retired AS (DELETE FROM loadrepair.repairs WHERE meter_id = ANY (gone) RETURNING *)
-    INSERT INTO loadrepair.repair_history
-    SELECT meter_id, ts, value, raw_value, lower, upper, quality, reason, method, model_id, run_id,
-           repaired_at, clock_timestamp(), run
-    FROM retired;
-    DELETE FROM loadrepair.forecasts WHERE meter_id = ANY (gone);
-    DELETE FROM loadrepair.backtests WHERE meter_id = ANY (gone);
-    DELETE FROM loadrepair.changes WHERE meter_id = ANY (gone);
-    DELETE FROM loadrepair.meters WHERE meter_id = ANY (gone);
-END $$;
-
--- Tables that were dropped with CASCADE while they were attached.
-SELECT loadrepair.detach(relation) FROM (
-    SELECT DISTINCT relation FROM loadrepair.sources
-    WHERE to_regclass('loadrepair._source_' || source_id) IS NULL) dropped;

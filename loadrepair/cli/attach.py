@@ -61,8 +61,14 @@ def attach(
     print(f"Attached {table}. A worker, or `loadrepair run`, will go through its history.")
 
 
-def detach(table: Table, database_url: DatabaseUrl = None) -> None:
+def detach(
+    table: Table,
+    force: Annotated[
+        bool, typer.Option("--force", help="Even if its meters have edits or closed periods.")
+    ] = False,
+    database_url: DatabaseUrl = None,
+) -> None:
     """Undo attach, leaving the table as it was."""
     with database(database_url) as connection:
-        connection.execute("SELECT loadrepair.detach(%s)", [table])
+        connection.execute("SELECT loadrepair.detach(%s, %s)", [table, force])
     print(f"Detached {table}.")

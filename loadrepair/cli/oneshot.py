@@ -142,7 +142,7 @@ def _forecast_in_database(
         drain_with_bar(current, ("repair",))
         current.connection.execute(
             "SELECT loadrepair.request_forecast(m, %s::integer, %s) FROM unnest(%s::text[]) m",
-            [days, method, list[str | None](meters or [None])],
+            [days, method, [*meters] if meters else [None]],
         )
         tally = drain_with_bar(current, ("repair", "forecast"))
         print(f"Wrote {count(tally.forecasts, 'new forecast')}; see loadrepair.forecast_latest.")

@@ -36,13 +36,14 @@ def run(
     database_url: DatabaseUrl = None,
 ) -> None:
     """Drain the queue in this process, with no broker."""
-    from loadrepair.pipeline.upkeep import reconcile_everything
+    from loadrepair.pipeline import upkeep
 
     with session(database_url, device) as current:
         if retry_failed:
             current.connection.execute("SELECT loadrepair.retry_failed()")
         if reconcile:
-            reconcile_everything(current.connection)
+            upkeep.reconcile_everything(current.connection)
+        upkeep.tidy_up(current.connection)
         tally = drain_with_bar(current, ("repair", "forecast") if forecasts else ("repair",))
         print(
             f"Checked {count(tally.meters, 'meter')}; wrote {count(tally.verdicts, 'verdict')} "

@@ -33,9 +33,13 @@ class Meter:
     grace: int = 36 * 3600
 
     @property
+    def is_power(self) -> bool:
+        return bool(re.fullmatch("(?i)[kmg]?(w|va|var)", self.unit))
+
+    @property
     def energy_factor(self) -> float:
         """What turns one reading into energy."""
-        return self.step / 3600 if re.fullmatch("(?i)[kmg]?(w|va|var)", self.unit) else 1.0
+        return self.step / 3600 if self.is_power else 1.0
 
     def on_grid(self, stamps: Ints) -> Mask:
         return (stamps - self.grid_offset) % self.step == 0
@@ -69,6 +73,9 @@ class Case:
     now: int | None = None
     models: Models = field(default_factory=Models)
     wants_habits: bool = False
+    # Whether the meter has readings outside the stretch, near enough to bound a listed gap.
+    continues_before: bool = False
+    continues_after: bool = False
 
     @classmethod
     def on(cls, grid: Series, meter: Meter, stamps: Ints, values: Floats, supplied: Mask) -> "Case":
@@ -96,6 +103,15 @@ class Case:
             accepted=np.zeros(size, bool),
             fixed=grid.values.copy(),
         )
+
+    def extent(self, held: Mask) -> tuple[int, int]:
+        """The first held slot, and the one after the last. Stray future stamps do not count."""
+        slots = np.flatnonzero(held)
+        if self.now is not None and len(slots):
+            horizon = self.raw.index(self.now + DAY)
+            if slots[0] < horizon < len(held) and not held[horizon]:
+                slots = slots[slots < horizon]
+        return (int(slots[0]), int(slots[-1]) + 1) if len(slots) else (0, 0)
 
 
 @dataclass

@@ -8,7 +8,7 @@ import numpy as np
 from loadrepair import detect, repair
 from loadrepair.engine.case import Case, Outcome, Rulings
 from loadrepair.engine.judging import Judgement, judge
-from loadrepair.engine.scope import scopes
+from loadrepair.engine.scope import scopes, whole
 from loadrepair.errors import InputError
 from loadrepair.series import Mask
 
@@ -46,8 +46,13 @@ def clean(cases: Sequence[Case]) -> list[Outcome]:
 def _job(case: Case, judgement: Judgement, scope: Mask) -> repair.Job:
     first, stop = judgement.first, judgement.stop + int(judgement.silent.sum())
     series = case.raw.with_values(judgement.sound).window(first, stop)
-    wanted = (judgement.estimate & scope)[first:stop]
+    wanted = _wanted(judgement, scope)[first:stop]
     return repair.Job(series, wanted, case.meter.method, case.models)
+
+
+def _wanted(judgement: Judgement, scope: Mask) -> Mask:
+    """A gap is always estimated whole, even if a register read puts part of it out of scope."""
+    return whole(judgement.estimate, scope) & judgement.estimate
 
 
 def _outcome(
@@ -83,8 +88,10 @@ def _rulings(case: Case, judgement: Judgement, scope: Mask, fill: repair.Fill) -
     r.quality[judgement.suspect[slots]] = "suspect"
 
     rows = judgement.estimate[slots]
-    r.value[rows], r.lower[rows], r.upper[rows] = fill.value, fill.lower, fill.upper
-    r.quality[rows], r.method[rows], r.model_id[rows] = "estimated", fill.method, fill.model_id
+    used = scope[_wanted(judgement, scope)]
+    r.quality[rows] = "estimated"
+    for name in ("value", "lower", "upper", "method", "model_id"):
+        getattr(r, name)[rows] = getattr(fill, name)[used]
 
     for mask, quality, source in (
         (judgement.derived, "measured", "register"),
@@ -95,6 +102,7 @@ def _rulings(case: Case, judgement: Judgement, scope: Mask, fill: repair.Fill) -
         r.quality[rows], r.reason[rows], r.method[rows] = quality, source, source
 
     r.reason[judgement.too_long[slots]] = "too_long"
+    r.reason[(judgement.too_long & judgement.other_step)[slots]] = "other_step"
     r.reason[case.duplicated[slots]] = "duplicate"
     # Also where the meter has no sound reading to estimate from.
     rows = np.isnan(r.value)

@@ -9,7 +9,7 @@ from loadrepair import detect
 from loadrepair.engine.case import LONGEST_LISTED_GAP, Case
 from loadrepair.engine.totals import Totals
 from loadrepair.errors import ModelError
-from loadrepair.series import Floats, Ints, Mask, cover, run_lengths
+from loadrepair.series import Floats, Ints, Mask, cover, run_lengths, runs
 
 
 @dataclass
@@ -22,6 +22,7 @@ class Judgement:
     estimate: Mask
     too_long: Mask
     silent: Mask
+    other_step: Mask
     fault: Ints  # An index into detect.REASONS.
     values: Floats  # The readings, and what was derived.
     sound: Floats  # What may serve as a reference; NaN elsewhere.
@@ -40,8 +41,7 @@ def judge(case: Case) -> Judgement:
     size, step = len(case.raw), case.raw.step
     values, totals = readings_or_register(case)
     absent = np.isnan(values)
-    held = np.flatnonzero(case.present | ~absent)
-    first, stop = (int(held[0]), int(held[-1]) + 1) if len(held) else (0, 0)
+    first, stop = case.extent(case.present | ~absent)
     silent = _silence(case, absent, stop)
     covered = silent.copy()
     covered[first:stop] = True
@@ -49,7 +49,8 @@ def judge(case: Case) -> Judgement:
     no_supply, some_supply_lost = outage_slots(case)
     derived = ~absent & np.isnan(case.raw.values)
     # These teach nothing about the meter's habits.
-    unusual = case.supplied | case.conflicting | ~np.isnan(case.fixed)
+    other_step = _other_step(case, values)
+    unusual = case.supplied | case.conflicting | other_step | ~np.isnan(case.fixed)
     unusual |= no_supply & (values == 0) | some_supply_lost & ~no_supply
     measured = case.raw.with_values(np.where(unusual, np.nan, values)).window(first, stop)
 
@@ -68,7 +69,7 @@ def judge(case: Case) -> Judgement:
 
     holes = covered & absent & ~no_supply
     holes &= run_lengths(holes) * step <= LONGEST_LISTED_GAP
-    too_long = holes & (run_lengths(holes) * step > case.meter.max_gap)
+    too_long = holes & (other_step | (run_lengths(holes) * step > case.meter.max_gap))
     # Nor is a fault replaced that lasts longer than a gap may.
     replace &= run_lengths(holes & ~too_long | replace) * step <= case.meter.max_gap
     sound = np.where(unusual | replace | no_supply, np.nan, values)
@@ -79,6 +80,7 @@ def judge(case: Case) -> Judgement:
         estimate=holes & ~too_long | replace,
         too_long=too_long,
         silent=silent,
+        other_step=other_step,
         fault=fault,
         values=values,
         sound=sound,
@@ -99,12 +101,33 @@ def readings_or_register(case: Case) -> tuple[Floats, Totals | None]:
     return np.where(np.isnan(values), totals.single_slots(len(values)), values), totals
 
 
+def _other_step(case: Case, values: Floats) -> Mask:
+    """Days on which each reading covers several slots, so that filling in would count twice."""
+    found = np.zeros(len(values), bool)
+    held = np.flatnonzero(~np.isnan(values))
+    distances = np.diff(held)
+    coarse = (distances[1:] == distances[:-1]) & (distances[1:] > 1)
+    if case.meter.is_power or not coarse.any():
+        return found
+    fine = np.abs(values[held[1:][distances == 1]])
+    for start, stop in zip(*runs(coarse), strict=True):
+        slots = held[start : stop + 2]
+        days = (slots[-1] - slots[0]) / case.raw.per_day
+        # Readings that were merely lost leave the others at their usual level.
+        if len(fine) >= case.raw.per_day:
+            is_summed = np.abs(values[slots]).mean() > np.sqrt(distances[start]) * fine.mean()
+            found[slots[0] : slots[-1]] |= days >= 0.9 and is_summed
+        else:
+            found[slots[0] : slots[-1]] |= days >= 7
+    return found
+
+
 def _silence(case: Case, absent: Mask, stop: int) -> Mask:
     """The slots after the last reading that are due an estimate."""
     silent = np.zeros(len(absent), bool)
-    if case.now is not None and not absent.all():
+    if case.now is not None and not absent[:stop].all():
         raw, meter = case.raw, case.meter
-        last_value_ends = raw.start + (np.flatnonzero(~absent)[-1] + 1) * raw.step
+        last_value_ends = raw.start + (np.flatnonzero(~absent[:stop])[-1] + 1) * raw.step
         if raw.start + stop * raw.step + meter.grace < case.now <= last_value_ends + meter.max_gap:
             silent[stop : (case.now - raw.start) // raw.step] = True
     return silent

@@ -12,21 +12,28 @@ MARGIN = 6 * 3600
 
 def scopes(case: Case, judgement: Judgement) -> tuple[Mask, Mask]:
     """The slots to decide again, and among them those that the change touches."""
-    if case.changed.all():
-        return case.changed, case.changed
-    # A gap is repaired whole, and so are all gaps that share a pair of register reads.
-    linked = (judgement.ruled | case.judged) & ~judgement.derived
+    episodes = (judgement.ruled | case.judged) & ~judgement.derived
+    scope = whole(episodes, _widened(case.changed | case.revisit, MARGIN // case.raw.step))
+    # All gaps between one pair of register reads are scaled together.
     if totals := judgement.totals:
-        stretches = totals.holding(linked)
-        linked |= cover(len(linked), totals.starts[stretches], totals.stops[stretches])
-    scope = _spread(case.changed | case.revisit, MARGIN // case.raw.step, linked)
-    return scope, _spread(case.changed, 1, linked)
+        stretches = np.intersect1d(totals.holding(episodes), totals.holding(scope))
+        scope |= cover(len(scope), totals.starts[stretches], totals.stops[stretches])
+    # A gap that runs out of the stretch cannot be judged from it.
+    if case.continues_before:
+        scope[: judgement.first] = False
+    if case.continues_after:
+        scope[judgement.stop :] = False
+    return scope, whole(episodes, _widened(case.changed, 1))
 
 
-def _spread(changed: Mask, margin: int, linked: Mask) -> Mask:
-    starts, stops = runs(changed)
-    near = cover(len(changed), starts - margin, stops + margin)
-    starts, stops = runs(linked)
-    before = np.concatenate([[0], np.cumsum(near)])
-    reached = before[stops] > before[starts]
-    return near | cover(len(changed), starts[reached], stops[reached])
+def whole(episodes: Mask, reached: Mask) -> Mask:
+    """`reached`, and all of each episode that it overlaps."""
+    starts, stops = runs(episodes)
+    before = np.concatenate([[0], np.cumsum(reached)])
+    overlaps = before[stops] > before[starts]
+    return reached | cover(len(reached), starts[overlaps], stops[overlaps])
+
+
+def _widened(mask: Mask, margin: int) -> Mask:
+    starts, stops = runs(mask)
+    return cover(len(mask), starts - margin, stops + margin)

@@ -8,8 +8,9 @@ from loadrepair.engine.case import Case, Rulings
 from loadrepair.registers import advances, trusted
 from loadrepair.series import Floats, Ints, Mask, cover
 
-# Estimates are not scaled to more than this many times the highest reading: that is a swap.
-MOST_OVER_PEAK = 10
+# Estimates are not scaled to more than this many times the highest reading. Such an advance is a
+# swap, or an error spread over the whole stretch, and is reported as a mismatch.
+MOST_OVER_PEAK = 3
 SUFFIX = "+register"
 
 
@@ -20,6 +21,8 @@ class Totals:
     starts: Ints
     stops: Ints
     sums: Floats
+    # How far a sum may be out, for a register that shows whole numbers only.
+    rounding: float
 
     @classmethod
     def of(cls, case: Case) -> "Totals":
@@ -33,7 +36,8 @@ class Totals:
         edges = edges[nearest]
         sums = advances(stamps[nearest], reads[nearest]) / case.meter.energy_factor
         usable = ~np.isnan(sums) & (edges[:-1] >= 0) & (edges[1:] <= len(case.raw))
-        return cls(edges[:-1][usable], edges[1:][usable], sums[usable])
+        rounding = bool((reads == reads.round()).all()) / case.meter.energy_factor
+        return cls(edges[:-1][usable], edges[1:][usable], sums[usable], rounding)
 
     def single_slots(self, size: int) -> Floats:
         """The value of each slot that has a read at both its ends; NaN elsewhere."""
@@ -79,11 +83,16 @@ class Totals:
                 after = before * (target / before.sum())
             else:
                 after = before + (target - before.sum()) / len(rows)
-            floor, ceiling = (-np.inf, np.inf) if signed else (0, target)
-            # One slot alone is known exactly.
-            spread = len(rows) > 1
-            lower = np.maximum(after - spread * (before - rulings.lower[rows]), floor)
-            upper = np.minimum(after + spread * (rulings.upper[rows] - before), ceiling)
+            lower, upper = rulings.lower[rows], rulings.upper[rows]
+            # Where the register contradicts the method, the band goes on showing both.
+            if lower.sum() <= target <= upper.sum():
+                # One slot alone is known as well as the register shows it.
+                below, above = (
+                    (before - lower, upper - before) if len(rows) > 1 else (self.rounding,) * 2
+                )
+                lower, upper = after - below, after + above
+                if not signed:
+                    lower, upper = np.maximum(lower, 0), np.minimum(upper, target + self.rounding)
             rulings.value[rows] = after
             rulings.lower[rows], rulings.upper[rows] = (
                 np.minimum(lower, after),

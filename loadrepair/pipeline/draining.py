@@ -34,7 +34,7 @@ def drain(
     connection, wanted = session.connection, replace(wanted, patient=False)
     deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
     require_schema(connection)
-    upkeep.catch_up(connection)
+    upkeep.catch_up(connection, wanted.meters)
     began = scalar(connection, "SELECT now()")
     tally, total, counted = Tally(), 0, -1.0
     while True:

@@ -133,6 +133,10 @@ def build_case(stretch: Stretch, method: str | None, now: int) -> Case:
     case.register_stamps, case.register_values = stretch.reads.stamps, stretch.reads.values
     case.outages = stretch.outages
     case.now = now if holds_last else None
+    first_ts = stretch.meter.first_ts
+    has_earlier = first_ts is not None and first_ts < window.first
+    case.continues_before = has_earlier and stretch.before < LONGEST_LISTED_GAP
+    case.continues_after = not holds_last and stretch.after < LONGEST_LISTED_GAP
     known_until = stretch.meter.habits_until if stretch.meter.habits else None
     case.wants_habits = holds_last and not (
         known_until is not None
@@ -177,10 +181,10 @@ def _mark_changes(case: Case, stretch: Stretch) -> None:
         else:
             revisit.append((change.first, change.last))
     case.changed, case.revisit = _slots(case.raw, changed), _slots(case.raw, revisit)
-    if case.now is not None and (held := np.flatnonzero(case.present)).size:
-        silence = case.now - case.raw.start - (held[-1] + 1) * case.raw.step
+    if case.now is not None and (stop := case.extent(case.present)[1]):
+        silence = case.now - case.raw.start - stop * case.raw.step
         due = case.meter.grace < silence <= case.meter.max_gap
-        case.revisit[held[-1]] |= due or stretch.meter.silent_until is not None
+        case.revisit[stop - 1] |= due or stretch.meter.silent_until is not None
 
 
 def _slots(grid: Series, spans: list[tuple[int, int]]) -> np.ndarray:

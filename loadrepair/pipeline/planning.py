@@ -2,21 +2,29 @@
 
 from loadrepair.engine.case import LONGEST_LISTED_GAP
 from loadrepair.engine.cleaning import BATCH_SLOTS, batch_size
+from loadrepair.storage.meters import StoredMeter
 from loadrepair.storage.queue import Change
 
 
 def select_batch(
-    job: str, candidates: dict[str, tuple[int, list[Change]]]
+    job: str, candidates: dict[str, tuple[StoredMeter, list[Change]]]
 ) -> dict[str, list[Change]]:
     if job == "forecast":
         return {meter_id: changes for meter_id, (_, changes) in candidates.items()}
-    chosen = {m: _first_cluster(step, changes) for m, (step, changes) in candidates.items()}
-    slots = [_span(changes) // candidates[m][0] + 1 for m, changes in chosen.items()]
-    return dict(list(chosen.items())[: batch_size(slots)])
+    chosen = [
+        (meter, _first_cluster(meter.step, changes)) for meter, changes in candidates.values()
+    ]
+    size = batch_size([_slots(meter, changes) for meter, changes in chosen])
+    return {meter.meter_id: changes for meter, changes in chosen[:size]}
 
 
-def _span(changes: list[Change]) -> int:
-    return max(change.last for change in changes) - changes[0].first
+def _slots(meter: StoredMeter, changes: list[Change]) -> int:
+    """Those that changed, and the stored ones that will be fetched around them."""
+    first, last = changes[0].first, max(change.last for change in changes)
+    if meter.first_ts is not None and meter.last_ts is not None:
+        first = min(first, max(meter.first_ts, first - meter.context))
+        last = max(last, min(meter.last_ts, last + meter.context))
+    return (last - first) // meter.step + 1
 
 
 def _first_cluster(step: int, changes: list[Change]) -> list[Change]:

@@ -18,6 +18,8 @@ from loadrepair.storage.repairs import Verdict, Verdicts
 class Revision:
     retired: list[int] = field(default_factory=list)
     added: Verdicts = field(default_factory=dict)
+    # Readings that differ from the one behind their frozen verdict: stamp, before and now.
+    late: list[tuple[int, float | None, float | None]] = field(default_factory=list)
 
     def outside(self, closed: Sequence[Sequence[int]]) -> "Revision":
         """What may be written despite closed periods: there, only a slot that has nothing."""
@@ -48,6 +50,10 @@ def revise(stretch: Stretch, case: Case, outcome: Outcome) -> Revision:
         if not outcome.scope[slot]:
             continue
         new = revision.added.get(micros)
+        if old.frozen and old.quality != "off_grid":
+            (raw,) = _nullable(case.raw.values[slot : slot + 1])
+            if raw != old.raw_value:
+                revision.late.append((micros, old.raw_value, raw))
         is_decided = (
             old.frozen
             or old.quality == "edited"

@@ -1,6 +1,6 @@
 """The periodic tasks other than training, and whose turn they are."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import timedelta
 
 from loadrepair.storage import runs
@@ -42,19 +42,27 @@ def run_due(connection: Connection) -> None:
             end_turn(connection, name, finished=False)
 
 
-def catch_up(connection: Connection) -> None:
+def catch_up(connection: Connection, meters: Sequence[str] | None = None) -> None:
     """What a running worker would have noticed by now, for a process that is about to drain."""
-    was_idle = not scalar(
-        connection, "SELECT EXISTS (SELECT FROM loadrepair.changes WHERE state = 'pending')"
+    known = (
+        "SELECT count(DISTINCT meter_id) FROM loadrepair.source_meters WHERE meter_id = ANY (%s)"
     )
-    _discover_all(connection, "NOT built_in AND (mode = 'poll' OR discovered_at IS NULL)")
-    _compare_all(connection, polled_only=True)
-    if was_idle:
+    if meters is None or scalar(connection, known, [list(meters)]) < len(set(meters)):
+        _discover_all(connection, "NOT built_in AND (mode = 'poll' OR discovered_at IS NULL)")
+    _compare_all(connection, polled_only=True, meters=meters)
+    if meters is None:
+        connection.execute("SELECT loadrepair._watch_silence()")
+        runs.mark_lost(connection)
+
+
+def tidy_up(connection: Connection) -> None:
+    """The workers' chores, for an installation that has only `loadrepair run`."""
+    if not scalar(
+        connection, "SELECT EXISTS (SELECT FROM loadrepair.changes WHERE state = 'pending')"
+    ):
         # Nothing was announced, so spend a moment on what may have gone around the triggers.
         _discover(connection, "true", SLICE / 4)
         connection.execute("SELECT loadrepair._reconcile(now(), %s)", [SLICE / 2])
-    connection.execute("SELECT loadrepair._watch_silence()")
-    runs.mark_lost(connection)
     if take_turn(connection, "prune"):
         _prune(connection)
 
@@ -102,11 +110,12 @@ def _discover_all(connection: Connection, condition: str) -> None:
                 pass
 
 
-def _compare_all(connection: Connection, polled_only: bool) -> None:
+def _compare_all(
+    connection: Connection, polled_only: bool, meters: Sequence[str] | None = None
+) -> None:
     began = scalar(connection, "SELECT now()")
-    while not scalar(
-        connection, "SELECT loadrepair._reconcile(%s, %s, %s)", [began, SLICE, polled_only]
-    ):
+    arguments = [began, SLICE, polled_only, None if meters is None else list(meters)]
+    while not scalar(connection, "SELECT loadrepair._reconcile(%s, %s, %s, %s)", arguments):
         pass
 
 

@@ -53,6 +53,11 @@ def _install(
         connection.execute("CREATE SCHEMA IF NOT EXISTS loadrepair")
         timescale = timescale and _enable_timescale(connection)
     else:
+        # So that what an upgrade adds has the same owner as the rest, whoever runs it.
+        connection.execute(
+            "SELECT set_config('role', tableowner, true) FROM pg_tables "
+            "WHERE (schemaname, tablename) = ('loadrepair', 'settings')"
+        )
         timescale = _has_hypertables(connection)
     if not schema.is_current(connection):
         config = Config()
@@ -71,7 +76,10 @@ def _install(
         connection.execute("SET LOCAL search_path = pg_catalog, pg_temp")
         for script in schema.sql_scripts():
             connection.execute(script.encode())
-        connection.execute("UPDATE loadrepair.settings SET sql_digest = %s", [schema.sql_digest()])
+        connection.execute(
+            "UPDATE loadrepair.settings SET sql_digest = %s, sql_version = %s",
+            [schema.sql_digest(), schema.own_version()],
+        )
     has_roles = scalar(connection, "SELECT loadrepair._create_roles()")
     return Installation(before, schema.revisions()[-1], timescale, has_roles)
 

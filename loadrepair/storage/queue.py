@@ -10,13 +10,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from loadrepair.storage.connection import Connection, scalar
+from loadrepair.storage.meters import StoredMeter, load_meters
 
 # Rows of the log that one claim looks at to find its meters.
 LOOK_AHEAD = 8_000
 # From this attempt on a meter is leased alone, in case it is what kills the worker.
 ALONE_FROM_ATTEMPT = 3
-# With fewer stamps than this, an unknown meter that shows no step is waited for, not failed.
-STAMPS_TO_SHOW_A_STEP = 8
+# More than any batch has room for. The rest stay in the log.
+MOST_CHANGES = 70_000
 
 
 @dataclass(frozen=True)
@@ -71,8 +72,8 @@ class Wanted:
         }
 
 
-# Given each meter's step and changes, says which changes of which meters make one batch.
-Selector = Callable[[str, dict[str, tuple[int, list[Change]]]], dict[str, list[Change]]]
+# Given each meter with its changes, says which changes of which meters make one batch.
+Selector = Callable[[str, dict[str, tuple[StoredMeter, list[Change]]]], dict[str, list[Change]]]
 
 _READY = """
     c.state = 'pending' AND c.job = ANY (%(jobs)s)
@@ -150,9 +151,9 @@ def claim(
         }
         candidates = connection.execute(_CANDIDATES, wanted.parameters() | parameters).fetchall()
         meters = _without_crashers(connection, candidates, max_attempts, job)
-        steps = _admit(connection, meters)
-        changes = _changes(connection, list(steps), job, priority)
-        chosen = select(job, {m: (steps[m], changes[m]) for m in meters if m in changes})
+        known = _admit(connection, meters)
+        changes = _changes(connection, list(known), job, priority)
+        chosen = select(job, {m: (known[m], changes[m]) for m in meters if m in changes})
         connection.execute(
             "INSERT INTO loadrepair.meter_state (meter_id) "
             "SELECT unnest(%(meters)s::text[]) EXCEPT SELECT meter_id FROM loadrepair.meter_state "
@@ -181,8 +182,8 @@ def _without_crashers(
     return meters
 
 
-def _admit(connection: Connection, meters: list[str]) -> dict[str, int]:
-    """Register the meters that are new, park those that cannot be, and return the steps."""
+def _admit(connection: Connection, meters: list[str]) -> dict[str, StoredMeter]:
+    """Register the meters that are new, park those that cannot be, and return the rest."""
     connection.execute(
         """
         WITH unseen AS MATERIALIZED (
@@ -202,37 +203,26 @@ def _admit(connection: Connection, meters: list[str]) -> dict[str, int]:
             "error": "Two tables hold readings of this meter. Attach one of them with a prefix.",
         },
     )
-    stamps = connection.execute(
+    refusals = connection.execute(
         """
-        SELECT meter_id, loadrepair._register_meter(meter_id, max(last_ts))
-        FROM loadrepair.changes
-        WHERE meter_id = ANY (ARRAY(
-                SELECT unnest(%(meters)s::text[]) EXCEPT
-                SELECT meter_id FROM loadrepair.meters
-                WHERE meter_id = ANY (%(meters)s) AND NOT inferred))
-          AND job = 'repair' AND state = 'pending'
-        GROUP BY meter_id
+        SELECT meter_id, r.state, r.problem
+        FROM (SELECT meter_id, max(last_ts) FILTER (WHERE job = 'repair') AS near
+              FROM loadrepair.changes
+              WHERE meter_id = ANY (ARRAY(
+                      SELECT unnest(%(meters)s::text[]) EXCEPT
+                      SELECT meter_id FROM loadrepair.meters
+                      WHERE meter_id = ANY (%(meters)s) AND NOT inferred))
+                AND state = 'pending'
+              GROUP BY meter_id) unsure, loadrepair._register_meter(meter_id, near) r
         """,
         {"meters": meters},
     ).fetchall()
-    steps = dict(
-        connection.execute(
-            "SELECT meter_id, date_part('epoch', step)::integer FROM loadrepair.meters "
-            "WHERE meter_id = ANY (%s)",
-            [meters],
-        ).fetchall()
-    )
-    seen = dict(stamps)
-    for meter_id in set(meters) - steps.keys():
-        few = seen.get(meter_id, 0) < STAMPS_TO_SHOW_A_STEP
-        cause = (
-            "too few readings to show a step"
-            if few
-            else "readings on no step from 1 minute to 1 hour"
-        )
-        error = f"The meter is not registered, and has {cause}. Insert it into loadrepair.meters."
-        _park(connection, meter_id, "waiting" if few else "failed", error, None, None)
-    return steps
+    known = load_meters(connection, meters)
+    for meter_id, state, problem in refusals:
+        if meter_id not in known:
+            error = f"The meter is not registered, and {problem}. Insert it into loadrepair.meters."
+            _park(connection, meter_id, state or "waiting", error, None, None)
+    return known
 
 
 def _changes(
@@ -246,8 +236,9 @@ def _changes(
                options
         FROM loadrepair.changes
         WHERE meter_id = ANY (%s) AND job = %s AND priority <= %s AND state = 'pending'
+        ORDER BY change_id LIMIT %s
         """,
-        [meters, job, priority],
+        [meters, job, priority, MOST_CHANGES],
     ):
         changes[meter_id].append(Change(*fields))
     return changes

@@ -100,3 +100,26 @@ def add(connection: Connection, verdicts: dict[str, Verdicts], run_id: int) -> N
                 copy.write_row(
                     (meter_id, _EPOCH + timedelta(microseconds=micros), *verdict, run_id)
                 )
+
+
+def note_late(
+    connection: Connection, meter_id: str, late: Sequence[tuple[int, float | None, float | None]]
+) -> None:
+    """Record the late arrivals that no trigger did: polled ones, and those in flight at closing."""
+    for micros, before, now in late:
+        connection.execute(
+            """
+            INSERT INTO loadrepair.reading_history
+                (meter_id, ts, action, old_value, new_value, changed_by)
+            SELECT %(meter)s, %(ts)s, 'late', %(before)s, %(now)s::float8, 'unknown'
+            WHERE NOT EXISTS (
+                SELECT FROM loadrepair.late_arrivals WHERE meter_id = %(meter)s AND ts = %(ts)s
+                  AND loadrepair._finite(new_value) IS NOT DISTINCT FROM %(now)s::float8)
+            """,
+            {
+                "meter": meter_id,
+                "ts": _EPOCH + timedelta(microseconds=micros),
+                "before": before,
+                "now": now,
+            },
+        )

@@ -5,22 +5,16 @@ import socket
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
-from functools import cache
-from importlib.metadata import version
 from time import monotonic
 
 from loadrepair.storage.connection import Connection, scalar
+from loadrepair.storage.schema import own_version
 
 MOST_WARNINGS = 20
 
 
 def worker_name() -> str:
     return f"{socket.gethostname()}:{os.getpid()}"
-
-
-@cache
-def _version() -> str:
-    return version("loadrepair")
 
 
 @dataclass
@@ -54,7 +48,7 @@ class Run:
                 status,
                 worker_name(),
                 self.device,
-                _version(),
+                own_version(),
                 monotonic() - self.began,
                 status != "running",
                 deadline,

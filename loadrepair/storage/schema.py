@@ -2,7 +2,10 @@
 
 import hashlib
 from functools import cache
+from importlib.metadata import version
 from importlib.resources import files
+
+from packaging.version import Version
 
 from loadrepair.errors import ServiceError
 from loadrepair.storage.connection import Connection, scalar
@@ -21,6 +24,12 @@ def sql_scripts() -> list[str]:
     return [path.read_text("utf-8") for path in paths if path.name.endswith(".sql")]
 
 
+@cache
+def own_version() -> str:
+    return version("loadrepair")
+
+
+@cache
 def sql_digest() -> str:
     return hashlib.sha256("".join(sql_scripts()).encode()).hexdigest()
 
@@ -31,31 +40,38 @@ def installed_revision(connection: Connection) -> str | None:
         return None
     revision: str | None = scalar(connection, "SELECT version_num FROM loadrepair.schema_version")
     if revision is not None and revision not in revisions():
-        raise ServiceError(
-            f"The database schema (revision {revision}) is newer than this loadrepair knows "
-            f"({revisions()[-1]}). Upgrade loadrepair."
-        )
+        raise _newer(f"revision {revision}", revisions()[-1])
     return revision
 
 
 def require_schema(connection: Connection) -> None:
-    revision = installed_revision(connection)
-    if revision is None:
+    if installed_revision(connection) is None:
         raise ServiceError("The database has no loadrepair schema. Run `loadrepair init`.")
-    if revision != revisions()[-1]:
+    if not is_current(connection):
         raise ServiceError(
-            f"The database schema is at revision {revision}, and this loadrepair needs "
-            f"{revisions()[-1]}. Run `loadrepair init` to upgrade it."
+            "The database schema does not fit this loadrepair. Run `loadrepair init` to upgrade it."
         )
 
 
 def is_current(connection: Connection) -> bool:
     """Whether `init` would leave tables, views and functions as they are."""
+    if installed_revision(connection) != revisions()[-1]:
+        return False
     # Dropping an attached table with CASCADE takes the views along.
-    query = """
-        SELECT sql_digest FROM loadrepair.settings
-        WHERE to_regclass('loadrepair.raw_readings') IS NOT NULL
-          AND to_regclass('loadrepair.raw_register_reads') IS NOT NULL
-    """
-    is_latest = installed_revision(connection) == revisions()[-1]
-    return is_latest and scalar(connection, query) == sql_digest()
+    digest, release, has_views = connection.execute(
+        """
+        SELECT sql_digest, sql_version, to_regclass('loadrepair.raw_readings') IS NOT NULL
+                                    AND to_regclass('loadrepair.raw_register_reads') IS NOT NULL
+        FROM loadrepair.settings
+        """
+    ).fetchall()[0]
+    if digest != sql_digest() and release and Version(release) > Version(own_version()):
+        raise _newer(f"release {release}", own_version())
+    return bool(has_views and digest == sql_digest())
+
+
+def _newer(found: str, known: str) -> ServiceError:
+    return ServiceError(
+        f"The database schema ({found}) is newer than this loadrepair knows ({known}). "
+        "Upgrade loadrepair."
+    )

@@ -15,7 +15,8 @@ CREATE TABLE loadrepair.settings (
     train_minutes float8 NOT NULL DEFAULT 10 CHECK (train_minutes > 0),
     keep_history interval NOT NULL DEFAULT '7 years',
     keep_idle_runs interval NOT NULL DEFAULT '7 days',
-    sql_digest text
+    sql_digest text,
+    sql_version text
 );
 INSERT INTO loadrepair.settings DEFAULT VALUES;
 

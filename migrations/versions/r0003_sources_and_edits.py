@@ -31,10 +31,11 @@ CREATE TABLE loadrepair.sources (
     mode text NOT NULL CHECK (mode IN ('triggers', 'poll')),
     mode_reason text,
     poll_every interval NOT NULL DEFAULT '1 minute',
+    retained_from timestamptz,
     discovered_key text,
     discovered_at timestamptz,
     attached_at timestamptz NOT NULL DEFAULT now(),
-    UNIQUE (relation, value_column)
+    UNIQUE (relation, prefix, cumulative)
 );
 INSERT INTO loadrepair.sources (relation, built_in, meter_column, time_column, value_column,
                                 estimated_column, cumulative, mode, discovered_at)

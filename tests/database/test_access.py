@@ -144,6 +144,12 @@ def test_an_owner_who_is_no_superuser_can_install_and_grant(server_url):
             connect(make_conninfo(url, user=guest, password="test")) as visitor,
         ):
             series = load(db, holed(feeder(days=3), (100, 2)))
+            with connect(url) as admin:
+                admin.execute("CREATE TABLE theirs (k integer, ts timestamptz, v real)")
+                admin.execute(f"GRANT SELECT, TRIGGER ON theirs TO {owner}")
+                admin.execute("SELECT loadrepair.attach('theirs', 'k', 'ts', 'v')")
+                admin.execute("UPDATE loadrepair.settings SET sql_digest = 'older'")
+            install(url)
             db.execute("SELECT loadrepair.grant_access(%s, 'reader')", [guest])
             assert_whole(visitor, series)
             db.execute("SELECT loadrepair.revoke_access(%s)", [guest])

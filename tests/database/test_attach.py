@@ -186,9 +186,11 @@ def test_a_renamed_column_does_not_stop_the_owners_inserts(db):
     attach(db)
     db.execute(f'ALTER TABLE {TABLE} RENAME "Point" TO point')
     db.execute(f"INSERT INTO {TABLE} VALUES ('', 1, now(), 1)")
+    db.execute(f"INSERT INTO {TABLE} VALUES ('', 2, now(), 1); DELETE FROM {TABLE} WHERE point = 2")
     process(db)
-    db.execute(f"SELECT loadrepair.detach('{TABLE}')")
-    assert one(db, f"SELECT count(*) FROM {TABLE}") == 1
+    db.execute(f"SELECT loadrepair.attach('{TABLE}', 'point', 'read at', 'value')")
+    process(db)
+    assert [row.value for row in clean(db, "1")] == [1]
 
 
 def test_init_mends_the_views_after_an_attached_table_was_dropped(db, db_url):
@@ -255,3 +257,39 @@ def test_uninstall_refuses_to_take_the_users_things_along(db):
     db.execute("CREATE VIEW mine AS TABLE loadrepair.readings_clean")
     with pytest.raises(ServiceError, match="mine"):
         uninstall(db, drop_readings=True)
+
+
+def test_edits_survive_a_change_of_mode_and_guard_against_detaching(db):
+    create(db)
+    insert(db, series := holed(feeder("7", days=9), (500, 10)))
+    attach(db)
+    process(db)
+    db.execute("SELECT loadrepair.override('7', %s, 1, 'why')", [stamp(series, 501)])
+    before = clean(db, "7")
+    with pytest.raises(psycopg.Error, match="have edits"):
+        db.execute(f"SELECT loadrepair.detach('{TABLE}')")
+    own_triggers = (
+        f"SELECT count(*) FROM pg_trigger WHERE tgrelid = '{TABLE}'::regclass "
+        "AND tgname ~ 'loadrepair'"
+    )
+    for mode, triggers in (("poll", 0), ("auto", 4)):
+        attach(db, f", mode => '{mode}'")
+        process(db)
+        assert (clean(db, "7"), one(db, own_triggers)) == (before, triggers)
+    db.execute(f"SELECT loadrepair.detach('{TABLE}', force => true)")
+    assert one(db, "SELECT undone_why FROM loadrepair.edits") == "detached"
+
+
+def test_a_purge_below_the_cutoff_is_neither_recorded_nor_repaired(db):
+    create(db)
+    insert(db, series := holed(feeder("7", days=9), (100, 10), (700, 10)))
+    attach(db)
+    process(db)
+    db.execute(f"SELECT loadrepair.drop_before(%s, '{TABLE}')", [stamp(series, 480)])
+    assert (
+        db.execute(f'DELETE FROM {TABLE} WHERE "read at" < %s', [stamp(series, 480)]).rowcount
+        == 470
+    )
+    assert one(db, "SELECT count(*) FROM loadrepair.reading_history") == 0
+    assert process(db).meters == 0
+    assert_whole(db, series.window(480, len(series)))

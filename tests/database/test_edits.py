@@ -3,6 +3,7 @@
 import psycopg
 import pytest
 
+from loadrepair.storage.connection import connect
 from tests.helpers import (
     assert_whole,
     clean,
@@ -174,3 +175,13 @@ def test_one_query_gives_a_slots_whole_history(db, series):
         "site visit",
         series.values[899],
     )
+
+
+def test_a_reading_in_flight_at_closing_is_listed_too(db, db_url, series):
+    with connect(db_url) as slow, slow.transaction():
+        upsert(slow, "m", stamp(series, 504), 5.0)
+        close(db, series)
+    process(db)
+    db.execute("SELECT loadrepair.reprocess()")
+    process(db)
+    assert one(db, "SELECT ts, new_value FROM loadrepair.late_arrivals") == (stamp(series, 504), 5)

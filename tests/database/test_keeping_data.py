@@ -90,6 +90,15 @@ def test_a_populated_database_upgrades_to_equal_a_fresh_one(db, empty_url, revis
         assert_whole(old, series)
 
 
+def test_views_of_another_release_are_refused(db, db_url):
+    db.execute("UPDATE loadrepair.settings SET sql_digest = 'other', sql_version = '0.0.1'")
+    with pytest.raises(ServiceError, match="loadrepair init"):
+        process(db)
+    db.execute("UPDATE loadrepair.settings SET sql_version = '999'")
+    with pytest.raises(ServiceError, match="newer"):
+        install(db_url)
+
+
 def test_a_newer_schema_is_refused(db, db_url):
     db.execute("UPDATE loadrepair.schema_version SET version_num = '9999'")
     for name in ("worker", "run", "init"):

@@ -166,3 +166,23 @@ def test_other_meters_are_remembered_as_peers_and_fetched_again(db):
     gap = slice(28 * 96 + 30, 28 * 96 + 54)
     estimates = np.array([row.value for row in clean(db, "a")[gap]])
     assert np.abs(estimates / twins[0].values[gap] - 1).mean() < 0.08
+
+
+def test_a_stamp_in_the_future_invents_nothing_and_is_reported(db):
+    series = load(db, ending(hours_ago=1))
+    upsert(db, "m", stamp(series, len(series) + 960), series.values[0])
+    process(db, ("repair", "forecast"))
+    assert one(db, "SELECT count(*) FROM loadrepair.repairs") == 0
+    assert one(db, "SELECT max(issued_at) FROM loadrepair.forecasts") == at(series.end)
+    assert one(db, "SELECT kind FROM loadrepair.needs_review") == "future"
+
+
+@pytest.mark.parametrize(("factor", "reasons"), [(4, {"other_step"}), (1, {"missing"})])
+def test_hourly_totals_among_quarter_hours_are_not_counted_twice(db, factor, reasons):
+    series = holed(feeder(), *((first, 3) for first in range(1, 7 * 96, 4)))
+    series.values[: 7 * 96] *= factor
+    load(db, series)
+    assert {row.reason for row in clean(db) if row.raw_value is None} == reasons
+    assert one(db, "SELECT count(*) FROM loadrepair.needs_review WHERE kind = 'other_step'") == (
+        factor > 1
+    )

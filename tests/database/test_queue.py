@@ -227,3 +227,12 @@ def test_old_readings_can_be_dropped_without_queueing_work(db):
     assert_whole(db, series.window(96 * 50, len(series)))
     db.execute("DELETE FROM loadrepair.readings WHERE ts = %s", [stamp(series, 96 * 55)])
     assert one(db, "SELECT count(*) FROM loadrepair.reading_history") == 1
+
+
+def test_an_uncommitted_meter_holds_up_no_other(db, db_url):
+    copy_in(db, slow_one := feeder("a", days=2), other := holed(feeder("b", days=2), (50, 2)))
+    with connect(db_url) as slow, slow.transaction():
+        register(slow, slow_one)
+        process(db)
+        assert_whole(db, other)
+    assert process(db).meters == 1

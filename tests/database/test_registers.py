@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from tests.helpers import (
+    START,
     assert_whole,
+    at,
     clean,
     copy_in,
     feeder,
@@ -155,3 +157,48 @@ def test_in_an_outage_zeros_are_true_and_gaps_are_zero(db):
     db.execute("DELETE FROM loadrepair.outages")
     process(db)
     assert min(row.value for row in clean(db)) > 0
+
+
+def test_a_rare_large_load_is_no_meter_swap(db):
+    truth = feeder(days=28).with_values(np.random.default_rng(0).uniform(0.02, 0.03, 28 * 96))
+    for week in range(4):
+        truth.values[week * 672 + 80 : week * 672 + 92] = 2.75
+    read_register(db, truth, totals_of(truth, start=100), range(len(truth) + 1))
+    process(db)
+    assert energy(db, 0, len(truth)) == pytest.approx(truth.values.sum())
+
+
+def test_a_months_drift_is_not_put_on_one_slot(db):
+    truth = feeder(days=31)
+    read_register(db, truth, totals_of(truth, start=0) * 1.004, [0, 30 * 96])
+    series = load(db, holed(truth, (500, 1)))
+    assert slot_row(db, series, 500).value < truth.values.max()
+    assert one(db, "SELECT status FROM loadrepair.register_checks") == "mismatch"
+
+
+def test_a_new_day_leaves_earlier_register_days_alone(db):
+    truth = feeder(days=41)
+    series = holed(truth, *((day * 96 - 2, 4) for day in range(1, 40)), (40 * 96 + 50, 4))
+    read_register(db, series, totals_of(truth), range(0, 41 * 96, 96))
+    before = clean(db, load(db, series.window(0, 40 * 96)).meter_id)
+    copy_in(db, series.window(40 * 96, 41 * 96))
+    read_register(db, series, totals_of(truth), [41 * 96])
+    process(db)
+    assert assert_whole(db, series)[: 36 * 96] == before[: 36 * 96]
+    assert rows(db, "SELECT DISTINCT status FROM loadrepair.register_checks") == [("ok",)]
+
+
+def test_a_month_end_read_that_comes_late_takes_effect_on_reopening(db):
+    truth = feeder()
+    series = load(db, holed(truth, (500, 10)))
+    read_register(db, series, totals_of(truth), [0])
+    process(db)
+    db.execute("SELECT loadrepair.close_period(%s, %s, 'billed')", [at(START), stamp(series, 960)])
+    billed = clean(db)
+    read_register(db, series, totals_of(truth), [960])
+    process(db)
+    assert clean(db) == billed
+    assert one(db, "SELECT is_register FROM loadrepair.late_arrivals")
+    db.execute("SELECT loadrepair.reopen_period(1, 'rebilling')")
+    process(db)
+    assert energy(db, 0, 960) == pytest.approx(truth.values[:960].sum(), rel=1e-9)

@@ -94,7 +94,7 @@ def fleet(db):
     )
     db.execute(
         "INSERT INTO loadrepair.readings SELECT meter_id, ts, random() FROM loadrepair.meters, "
-        "generate_series(timestamptz '2024-01-01', '2024-04-30', '1 hour') ts ORDER BY ts"
+        "generate_series(timestamptz '2024-01-01', '2024-04-30', '1 hour') ts ORDER BY 1, 2"
     )
     db.execute("ANALYZE")
     db.execute("SET enable_seqscan = off")
@@ -140,7 +140,7 @@ def test_filters_reach_the_index(db, fleet):
         assert scans
         for scan in scans:
             condition = scan.get("Index Cond") or scan.get("Recheck Cond", "")
-            assert re.search("meter_id|'(1970|2200)-", condition), (view, scan)
+            assert re.search("meter_id|'1970-|now", condition), (view, scan)
 
 
 @pytest.mark.parametrize(

@@ -62,6 +62,8 @@ nan = float("nan")
         pytest.param([9500, 9501, 9502, 3, 4, 5], [1, 1, nan, 1, 1], id="swap near the top"),
         pytest.param([500, 501, 502, 9e6, 504, 505], [1, 1, nan, nan, 1], id="momentary jump"),
         pytest.param([0, 5001, 5002, 5003, 5004], [nan, 1, 1, 1], id="zero at the start"),
+        pytest.param([1, 2, 3, 4, 104, 204, 205], [1, 1, 1, 100, 100, 1], id="a large load"),
+        pytest.param([1, 2, 3, *[4] * 30, 34], [1, 1, 1, *[nan] * 30], id="stall"),
         pytest.param([0, 0, 1, 2, 3, 4], [0, 1, 1, 1, 1], id="new meter"),
     ],
 )

@@ -146,7 +146,7 @@ def test_unprocessed_holes_are_missing_and_stray_stamps_are_no_slots(db, report)
     assert "Measured 94.79% 182 intervals" in page["quality"]
     assert "Missing 5.21% 10 intervals" in page["quality"]
     assert "Day-blocks to repair 0" not in page["queue"]
-    assert "Stamp between intervals 1 m infinity" in page["review"]
+    assert "Stamped in the future 1 m" in page["review"]
 
 
 def test_an_override_shows_as_edited(db, report):

@@ -144,7 +144,7 @@ SELECT loadrepair._describe('late_arrivals', 'Readings that came or changed afte
     'is_register', 'True for a register read.',
     'previous_value', 'The frozen estimate, or else the reading before the change.',
     'new_value', 'The reading that arrived.',
-    'arrived_at', 'When; null for a polled table.');
+    'arrived_at', 'When it came; for a polled table, when it was noticed.');
 SELECT loadrepair._describe('register_checks', 'Each pair of register reads against the clean intervals between them.',
     'period_start', 'The earlier read, at the nearest slot boundary.',
     'period_end', 'The later read, likewise.',
@@ -153,7 +153,7 @@ SELECT loadrepair._describe('register_checks', 'Each pair of register reads agai
     'difference', 'energy - advance.',
     'status', 'ok, mismatch, incomplete (slots without a value), or reset (the register went back).');
 SELECT loadrepair._describe('needs_review', 'Everything that needs a person.',
-    'kind', 'suspect, too_long, off_grid, silent, failed, waiting, register_mismatch, late_arrival or outdated_override.',
+    'kind', 'suspect, too_long, other_step, off_grid, future, silent, failed, waiting, register_mismatch, late_arrival or outdated_override.',
     'starts_at', 'Where it begins.',
     'ends_at', 'Where it ends.',
     'detail', 'The reason or the error.');
@@ -181,7 +181,7 @@ SELECT loadrepair._describe('changes', 'Internal: the change log, which is the q
     'change_id', 'The key, in order of arrival.',
     'first_ts', 'The earliest stamp that changed.',
     'last_ts', 'The latest.',
-    'cause', 'reading, register, edit, reprocess, silence or request.',
+    'cause', 'reading, register, edit, audit, reprocess, silence or request.',
     'priority', 'Lower goes first.',
     'state', 'pending, waiting or failed.',
     'options', 'A method or horizon for this once.',
@@ -219,6 +219,7 @@ SELECT loadrepair._describe('sources', 'The tables that hold readings. attach an
     'mode', 'triggers or poll.',
     'mode_reason', 'Why it is polled.',
     'poll_every', 'How often the last week of a polled table is compared. May be changed.',
+    'retained_from', 'Deletes before this are retention: they are neither recorded nor repaired.',
     'discovered_key', 'How far the search for new meters has come.',
     'discovered_at', 'When that search last reached the end.',
     'attached_at', 'When it was attached.');
@@ -242,7 +243,8 @@ SELECT loadrepair._describe('settings', 'One row of settings for the whole insta
     'keep_history', 'How long repair_history and reading_history are kept.',
     'keep_idle_runs', 'How long runs that wrote nothing are kept.',
     'keep_forecast_issues', 'How long superseded forecast issues are kept. Null keeps all.',
-    'sql_digest', 'Internal: identifies the installed views and functions.');
+    'sql_digest', 'Internal: identifies the installed views and functions.',
+    'sql_version', 'Internal: the release that installed them.');
 SELECT loadrepair._describe('schedules', 'Periodic tasks. Each turn is taken by one worker.',
     'task', 'watch (silent meters, polling), reconcile, prune or train.',
     'every', 'The interval. Null turns the task off.',

@@ -28,29 +28,38 @@ BEGIN
 END $$;
 
 -- A plain DELETE would put every row on record and have the workers treat it as a new gap.
-CREATE OR REPLACE FUNCTION loadrepair.drop_before(cutoff timestamptz) RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+CREATE OR REPLACE FUNCTION loadrepair.drop_before(cutoff timestamptz, attached regclass DEFAULT NULL)
+RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    s loadrepair.sources;
+    chosen integer[];
+    own text[];
+    relation regclass;
     timescale regnamespace := (SELECT extnamespace FROM pg_extension WHERE extname = 'timescaledb');
 BEGIN
     PERFORM pg_advisory_xact_lock(loadrepair._lock_key('periods'));
-    FOR s IN SELECT * FROM loadrepair.sources WHERE built_in LOOP
-        IF timescale IS NOT NULL
-           AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = s.relation) THEN
+    WITH marked AS (
+        UPDATE loadrepair.sources s SET retained_from = cutoff
+        WHERE CASE WHEN attached IS NULL THEN s.built_in ELSE s.relation = attached END
+        RETURNING source_id)
+    SELECT array_agg(source_id) INTO chosen FROM marked;
+    IF chosen IS NULL THEN
+        RAISE no_data_found USING MESSAGE = format('%s is not attached', attached);
+    END IF;
+    FOR relation IN
+        SELECT s.relation FROM loadrepair.sources s WHERE built_in AND source_id = ANY (chosen)
+    LOOP
+        IF timescale IS NOT NULL AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = relation) THEN
             EXECUTE format('SELECT %s.drop_chunks($1, older_than => $2)', timescale)
-            USING s.relation, cutoff;
+            USING relation, cutoff;
         END IF;
-        EXECUTE format('DROP TRIGGER loadrepair_%s_delete ON %s', s.source_id, s.relation);
-        EXECUTE format('DELETE FROM %s WHERE ts < $1', s.relation) USING cutoff;
-        PERFORM loadrepair._create_source_triggers(s);
+        EXECUTE format('DELETE FROM %s WHERE ts < $1', relation) USING cutoff;
     END LOOP;
-    CREATE TEMP TABLE own_meters ON COMMIT DROP AS
-    SELECT meter_id FROM loadrepair.source_meters JOIN loadrepair.sources USING (source_id)
-    GROUP BY meter_id HAVING bool_and(built_in);
-    DELETE FROM loadrepair.repairs WHERE ts < cutoff AND meter_id IN (TABLE own_meters);
-    DELETE FROM loadrepair.forecasts WHERE ts < cutoff AND meter_id IN (TABLE own_meters);
-    DROP TABLE own_meters;
+    UPDATE loadrepair.sources SET retained_from = NULL WHERE built_in;
+
+    own := ARRAY(SELECT meter_id FROM loadrepair.source_meters
+                 GROUP BY meter_id HAVING bool_and(source_id = ANY (chosen)));
+    DELETE FROM loadrepair.repairs WHERE ts < cutoff AND meter_id IN (SELECT unnest(own));
+    DELETE FROM loadrepair.forecasts WHERE ts < cutoff AND meter_id IN (SELECT unnest(own));
 END $$;
 COMMENT ON FUNCTION loadrepair.drop_before IS
-    'Retention: delete old readings with their repairs and forecasts. Attached tables are spared.';
+    'Retention: delete old readings with their results. Of an attached table, only the results.';

@@ -4,17 +4,18 @@ CREATE OR REPLACE FUNCTION loadrepair._privileges(access text) RETURNS SETOF tex
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
     SELECT privilege FROM (VALUES
         ('{reader,ingester,editor,worker}'::text[], 'USAGE ON SCHEMA loadrepair'),
-        ('{reader,ingester,editor,worker}', 'SELECT ON schema_version, meters, queue_status'),
+        ('{reader,ingester,editor,worker}',
+         'SELECT ON schema_version, settings, meters, queue_status'),
         -- A view's functions run with the rights of whoever reads it.
         ('{reader,ingester,editor,worker}',
-         'EXECUTE ON FUNCTION _finite, _plausible, _slot, _slots, _energy_factor, _epoch'),
+         'EXECUTE ON FUNCTION _finite, _plausible, _slot, _slots, _energy_factor, _epoch, _after'),
 
         ('{reader,editor,worker}',
          'SELECT ON readings, register_reads, raw_readings, raw_register_reads, readings_clean,
                     gap_candidates, daily_quality, repairs, repair_history, reading_history,
                     forecasts, forecast_latest, forecast_accuracy, method_scores, runs, day_blocks,
                     needs_review, register_checks, late_arrivals, outages, edits, closed_periods,
-                    sources, settings, schedules'),
+                    sources, schedules'),
         ('{reader,editor}',
          'SELECT (model_id, job, kind, step, version, active, pinned, wins, trained_from,
                   trained_until, meters, settings, scores, format, run_id, created_at) ON models'),
@@ -34,7 +35,7 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
 
         ('{worker}', 'SELECT, INSERT, UPDATE, DELETE ON changes, meter_state, backtests'),
         ('{worker}', 'INSERT, DELETE ON repairs, forecasts'),
-        ('{worker}', 'INSERT ON repair_history'),
+        ('{worker}', 'INSERT ON repair_history, reading_history'),
         ('{worker}', 'SELECT, INSERT, UPDATE ON runs'),
         ('{worker}', 'SELECT, INSERT, UPDATE (active) ON models'),
         ('{worker}', 'UPDATE (next_at) ON schedules'),

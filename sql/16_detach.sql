@@ -1,0 +1,77 @@
+-- Letting go of an attached table.
+
+CREATE OR REPLACE FUNCTION loadrepair._forget_meters(gone text[]) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    run bigint;
+BEGIN
+    INSERT INTO loadrepair.runs (job, status, worker, finished_at, meters)
+    VALUES ('detach', 'done', loadrepair._actor(), now(), cardinality(gone))
+    RETURNING run_id INTO run;
+    DELETE FROM loadrepair.meter_state WHERE meter_id = ANY (gone);
+    WITH retired AS (DELETE FROM loadrepair.repairs WHERE meter_id = ANY (gone) RETURNING *)
+    INSERT INTO loadrepair.repair_history
+    SELECT meter_id, ts, value, raw_value, lower, upper, quality, reason, method, model_id, run_id,
+           repaired_at, clock_timestamp(), run
+    FROM retired;
+    UPDATE loadrepair.edits
+    SET undone_by = loadrepair._actor(), undone_at = clock_timestamp(), undone_why = 'detached'
+    WHERE meter_id = ANY (gone) AND undone_at IS NULL;
+    DELETE FROM loadrepair.forecasts WHERE meter_id = ANY (gone);
+    DELETE FROM loadrepair.backtests WHERE meter_id = ANY (gone);
+    DELETE FROM loadrepair.changes WHERE meter_id = ANY (gone);
+    DELETE FROM loadrepair.meters WHERE meter_id = ANY (gone);
+END $$;
+
+CREATE OR REPLACE FUNCTION loadrepair.detach(relation regclass, force boolean DEFAULT false)
+RETURNS void LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp SET client_min_messages = warning AS $$
+DECLARE
+    source integer;
+    gone integer[];
+    own text[];
+    shared text[];
+BEGIN
+    PERFORM pg_advisory_xact_lock(loadrepair._lock_key('schema'));
+    -- Waits for workers that are writing results.
+    PERFORM pg_advisory_xact_lock(loadrepair._lock_key('periods'));
+    gone := ARRAY(SELECT source_id FROM loadrepair.sources s
+                  WHERE s.relation = detach.relation AND NOT s.built_in);
+    IF gone = '{}' THEN
+        RAISE no_data_found USING MESSAGE = format('%s is not attached', relation),
+            HINT = 'loadrepair.sources lists the tables that are.';
+    END IF;
+    SELECT coalesce(array_agg(meter_id) FILTER (WHERE is_own), '{}'),
+           array_agg(meter_id) FILTER (WHERE NOT is_own)
+    INTO own, shared
+    FROM (SELECT meter_id, bool_and(source_id = ANY (gone)) AS is_own FROM loadrepair.source_meters
+          GROUP BY meter_id HAVING bool_or(source_id = ANY (gone))) held;
+    IF NOT force AND EXISTS (SELECT FROM loadrepair.repairs
+                             WHERE meter_id = ANY (own) AND (frozen OR method = 'edit')) THEN
+        RAISE object_not_in_prerequisite_state USING
+            MESSAGE = format('the meters of %s have edits or billed estimates', relation),
+            HINT = 'To drop only the triggers, attach it again with --poll. To withdraw those '
+                   'values too, add --force (force => true).';
+    END IF;
+    PERFORM loadrepair._forget_meters(own);
+
+    -- Views before the table, the order in which readers lock them, and both after the long work.
+    DELETE FROM loadrepair.sources WHERE source_id = ANY (gone);
+    PERFORM loadrepair._unite_sources();
+    FOREACH source IN ARRAY gone LOOP
+        EXECUTE format('DROP VIEW IF EXISTS loadrepair._source_%s', source);
+    END LOOP;
+    FOREACH source IN ARRAY gone LOOP
+        -- This takes the triggers along, and needs no ownership of the table.
+        EXECUTE format('DROP FUNCTION IF EXISTS loadrepair._log_source_%s CASCADE', source);
+    END LOOP;
+    DELETE FROM loadrepair.changes WHERE source_id = ANY (gone);
+    PERFORM loadrepair._queue_range(meter, NULL, NULL, 'audit') FROM unnest(shared) meter;
+END $$;
+COMMENT ON FUNCTION loadrepair.detach IS
+    'Leave an attached table as it was. Its meters'' verdicts move to repair_history.';
+
+-- Tables that were dropped with CASCADE while they were attached.
+SELECT loadrepair.detach(relation, force => true) FROM (
+    SELECT DISTINCT relation FROM loadrepair.sources
+    WHERE to_regclass('loadrepair._source_' || source_id) IS NULL) dropped;
