@@ -93,12 +93,10 @@ def _rows(draft: Draft) -> np.ndarray:
     rows[1] = frame.known[frame.cells]
     # Meters that are restless at the same hours would otherwise correlate by chance more often.
     days = frame.by_day(draft.process.surprise * frame.known)
-    surprise = (days / np.sqrt(daily_spread(np.einsum("ds,ds->s", days, days)))).ravel()[
-        frame.cells
-    ]
-    rows[0] = np.clip(
-        surprise / (np.sqrt(np.mean(surprise**2)) + 1e-30), -LARGEST_SURPRISE, LARGEST_SURPRISE
-    )
+    days /= np.sqrt(daily_spread(np.einsum("ds,ds->s", days, days)))
+    surprise = days.ravel()[frame.cells]
+    surprise /= np.sqrt(np.mean(surprise**2)) + 1e-30
+    rows[0] = surprise.clip(-LARGEST_SURPRISE, LARGEST_SURPRISE)
     rows[2, frame.wanted] = 1
     return rows
 

@@ -93,20 +93,8 @@ class Draft:
         signals += [rfft(signal) for signal in calendar_signals(frame, process.filled, self._week)]
         rest, regression = process.filled, None
         if signals:
-            regression = regress(frame, process.waves, np.array(signals), process.whitener.response)
-            power = regression.explained**2
-            if (
-                regression.share > MOST_EXPLAINED
-                or power[frame.unknown].sum() > IN_GAPS * power.sum()
-            ):
-                # The draft's own guesses count against a relation. That matters if it is close, or
-                # acts mostly in the gaps, so fit it again to better guesses.
-                process = Process(frame, rest - regression.explained)
-                rest = process.filled + regression.explained
-                regression = regress(
-                    frame, rfft(rest), np.array(signals), process.whitener.response
-                )
-            rest, offset = rest - regression.explained, offset + regression.explained
+            rest, regression = self._explain(np.array(signals))
+            offset = offset + regression.explained
 
         spread = self.smoother.spread
         if len(frame.wanted) >= THOROUGH_DAYS * frame.per_day and frame.scatter < MOST_SCATTER:
@@ -118,10 +106,22 @@ class Draft:
             offset = offset + np.tile(profile * (1 - hourly), len(days))
         elif regression:
             # Otherwise a new spectrum is worth its time only if much has been explained.
-            process = Process(
-                frame, rest, None if regression.share > MUCH_EXPLAINED else process.whitener
-            )
+            changed = regression.share > MUCH_EXPLAINED
+            process = Process(frame, rest, None if changed else process.whitener)
         return Smoother(process, spread, offset, regression, [peer.frame for peer in peers])
+
+    def _explain(self, signals: Waves) -> tuple[Floats, Regression]:
+        """What the signals leave of the meter's values, and their fit."""
+        frame, process, filled = self.frame, self.process, self.process.filled
+        regression = regress(frame, process.waves, signals, process.whitener.response)
+        power = regression.explained**2
+        # The draft's own guesses count against a relation. If it is close, or acts much in the
+        # gaps, that matters, so it is fitted again to better guesses.
+        if regression.share > MOST_EXPLAINED or power[frame.unknown].sum() > IN_GAPS * power.sum():
+            process = Process(frame, filled - regression.explained)
+            filled = process.filled + regression.explained
+            regression = regress(frame, rfft(filled), signals, process.whitener.response)
+        return filled - regression.explained, regression
 
     def _waves_on(self, other: Frame) -> Waves:
         """This meter's values on the frame of another whose slots line up with its own."""

@@ -17,6 +17,8 @@ RULES: dict[str, Callable[[Frame], Method]] = {"linear": Linear, "like_day": Lik
 UNTRAINED = ("auto", *RULES, "smoother", "peers")
 # With fewer days of readings there are no habits to learn, and a line is drawn.
 FEWEST_DAYS = 2
+# Peers are sought in groups of at most this many, which keeps the cost linear in the fleet.
+MOST_METERS = 256
 
 
 def estimate(fleet: Sequence[Series]) -> list[Floats]:
@@ -36,8 +38,10 @@ def estimate_jobs(jobs: Sequence[Job]) -> list[Estimate | None]:
             grids[job.series.step, job.series.start % job.series.step].append(number)
     estimates: list[Estimate | None] = [None] * len(jobs)
     for numbers in grids.values():
-        for number, result in zip(numbers, _estimate_grid([jobs[n] for n in numbers]), strict=True):
-            estimates[number] = result
+        for at in range(0, len(numbers), MOST_METERS):
+            group = numbers[at : at + MOST_METERS]
+            for number, result in zip(group, _estimate_grid([jobs[n] for n in group]), strict=True):
+                estimates[number] = result
     return estimates
 
 

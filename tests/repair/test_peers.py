@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from loadrepair.repair import fill
+from loadrepair.repair import fill, untrained
 from loadrepair.synthetic import generate_fleet
 from tests.repair.gaps import coverage, cut, error, peer
 
@@ -79,3 +79,10 @@ def test_the_smoother_by_name_ignores_other_meters(site):
 
 def test_peers_by_name_falls_back_to_the_smoother(site):
     assert set(repaired(site[0], [], "peers")[0].method) == {"smoother"}
+
+
+def test_a_large_fleet_is_searched_in_groups(site, monkeypatch):
+    total, parts, strangers = site
+    monkeypatch.setattr(untrained, "MOST_METERS", 4)
+    assert repaired(total, map(peer, parts + strangers))[0].peers
+    assert "part-0" not in repaired(total, map(peer, strangers[:3] + parts))[0].peers
