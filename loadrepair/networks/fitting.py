@@ -8,6 +8,7 @@ import torch
 
 from loadrepair.model import Training
 from loadrepair.networks.devices import mixed_precision
+from loadrepair.networks.muon import Muon
 
 WARM_UP = 0.03
 
@@ -41,13 +42,16 @@ def fit(
     until: float = 0.9,
     rate: float = 2e-3,
     weight_decay: float = 0.01,
-    optimiser: torch.optim.Optimizer | None = None,
+    optimiser: torch.optim.Optimizer | Muon | None = None,
     decay: Callable[[float], float] = cosine,
+    enough: float = math.inf,
+    gentle_steps: int = 1,
 ) -> int:
     """Minimise `loss`, which draws its own batch, until that share of the budget is spent.
 
     Takes at least one step and returns how many it took. An `optimiser` brings its own rates and
-    weight decay. `decay` maps the share of the steps done to a factor on the rates.
+    weight decay. `decay` maps the share of the steps done to a factor on the rates. After
+    `enough` steps it ends early. The rates reach their peak no sooner than `gentle_steps`.
     """
     parameters = [p for p in network.parameters() if p.requires_grad]
     optimiser = optimiser or torch.optim.AdamW(parameters, rate, weight_decay=weight_decay)
@@ -56,7 +60,7 @@ def fit(
     steps, done = 0, 0.0
     network.train()
     while True:
-        ramp = min(1.0, 0.1 + done / WARM_UP)
+        ramp = min(1.0, 0.1 + done / WARM_UP, (steps + 1) / gentle_steps)
         for group, peak in zip(optimiser.param_groups, rates, strict=True):
             group["lr"] = peak * ramp * decay(done)
         with mixed_precision(parameters[0].device):
@@ -68,7 +72,7 @@ def fit(
             optimiser.step()
         steps += 1
         timed = (budget.spent - began) / max(until - began, 1e-9)
-        done = steps / limit if limit else timed
+        done = max(steps / limit if limit else timed, steps / enough)
         budget.report(min(began + (until - began) * done, until))
         if done >= 1 or timed >= 1:
             network.eval()

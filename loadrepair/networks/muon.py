@@ -15,21 +15,36 @@ MOMENTUM = 0.9
 SQUARES_MOMENTUM = 0.99
 
 
-class Muon(torch.optim.Optimizer):
-    """Steps have a root mean square near the rate. Vectors and thin matrices take Adam's."""
+class Muon:
+    """Steps have a root mean square near the rate. Vectors and thin matrices take Adam's.
+
+    `parameters` may be groups with rates of their own, as for torch's optimisers. It is not one of
+    those, because making the first of them imports the compiler, which takes seconds.
+    """
 
     def __init__(self, parameters: Iterable[Any], rate: float, weight_decay: float = 0.0) -> None:
-        super().__init__(parameters, {"lr": rate, "weight_decay": weight_decay})
+        given = list(parameters)
+        groups = given if isinstance(given[0], dict) else [{"params": given}]
+        self.param_groups: list[dict[str, Any]] = [
+            {"lr": group.get("lr", rate), "params": list(group["params"])} for group in groups
+        ]
+        self._weight_decay = weight_decay
+        self._state: dict[Tensor, dict[str, Any]] = {
+            parameter: {} for group in self.param_groups for parameter in group["params"]
+        }
 
-    @torch.no_grad()
-    def step(self) -> None:  # type: ignore[override]
+    def zero_grad(self) -> None:
+        for parameter in self._state:
+            parameter.grad = None
+
+    def step(self) -> None:
         for group in self.param_groups:
             for parameter in group["params"]:
                 if parameter.grad is not None:
                     if parameter.ndim > 1:
-                        parameter.mul_(1 - group["lr"] * group["weight_decay"])
-                    direction = self._direction(parameter.grad, self.state[parameter])
-                    parameter.sub_(direction, alpha=group["lr"])
+                        parameter.data.mul_(1 - group["lr"] * self._weight_decay)
+                    direction = self._direction(parameter.grad, self._state[parameter])
+                    parameter.data.sub_(direction, alpha=group["lr"])
 
     @staticmethod
     def _direction(gradient: Tensor, state: dict[str, Any]) -> Tensor:

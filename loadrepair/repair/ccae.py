@@ -1,7 +1,7 @@
 """Trains and runs the small cascade, on windows around gaps that are batched across meters."""
 
-from collections.abc import Iterable, Sequence
-from itertools import count
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, cycle
 from typing import Any
 
 import numpy as np
@@ -15,18 +15,24 @@ from loadrepair.networks.fitting import Budget, fit
 from loadrepair.networks.muon import Muon
 from loadrepair.networks.weights import load_network
 from loadrepair.repair.ccae_network import Ccae
-from loadrepair.repair.ccae_windows import DAYS, MARGIN, Sheet, Windows, on_sheet
+from loadrepair.repair.ccae_windows import DAYS, MARGIN, Sheet, Singles, Windows, on_sheet
 from loadrepair.repair.network_task import Task
 from loadrepair.repair.rehearsal import Material, Rehearsal
 from loadrepair.series import Floats
 
 SHAPE = {"heads": 6, "channels": 32, "latent": 48, "strides": [2, 8, 2]}
-BATCH_SLOTS = {"cpu": 4096, "cuda": 32_768}
-RATE, WEIGHT_DECAY = 3e-3, 0.1
+BATCH_SLOTS, GPU_BATCH_SLOTS = 4096, 16_384
+# A training of few steps never reaches the full rate, which would only add noise.
+RATE, GENTLE_STEPS = 8e-3, 150
+DECAY_SLOTS, MOST_PASSES, FEWEST_STEPS = 120_000, 60, 300
 # The share of the budget that rehearsals may take, and how many of their slots are kept at once.
 REHEARSING, POOL_SLOTS, POOL_PASSES = 0.3, 12_000_000, 60
 # Errors beyond so many times the usual count linearly: one real fault must not steer a batch.
 OUTLIER = 4.0
+DROPPED_DAYS = 0.05
+
+# Windows, the untrained estimate's errors in their gaps, and the usual size of those at this width.
+Batch = tuple[Windows, Singles, float]
 
 
 class Lessons:
@@ -47,15 +53,13 @@ class Lessons:
         self.widths = list(self._gaps)
         self._usual = {width: self._usual_error(width) for width in self.widths}
 
-    def draw(
-        self, width: int, slots: int, rng: np.random.Generator
-    ) -> tuple[Windows, np.ndarray, float]:
-        """Windows, the untrained estimate's errors in their gaps, and the usual size of those."""
+    def draw(self, width: int, slots: int, rng: np.random.Generator) -> Batch:
         gaps = rng.choice(self._gaps[width], min(slots // width, len(self._gaps[width])), False)
         windows = self._sheet.windows(gaps, width, self._per_day)
         # A meter in service may be new, or known for the last four weeks only.
         reach = rng.choice([3, 10, 28, 400], (len(gaps), 2), p=[0.04, 0.04, 0.12, 0.8])
-        windows.days[(reach[:, :1] < -DAYS) | (reach[:, 1:] < DAYS)] = np.nan
+        dropped = rng.random((len(gaps), len(DAYS))) < DROPPED_DAYS
+        windows.days[dropped | (reach[:, :1] < -DAYS) | (reach[:, 1:] < DAYS)] = np.nan
         errors = np.where(windows.gap, self._errors[self._sheet.slots(gaps, width)], np.nan)
         return windows, errors, self._usual[width]
 
@@ -69,33 +73,49 @@ def learn(
     kind: str, material: Material, budget: Budget, until: float
 ) -> tuple[Ccae, dict[str, Any]]:
     device = pick_device(budget.training.device)
-    network = Ccae(SHAPE).to(device)
-    slots = min(POOL_SLOTS, POOL_PASSES * material.slots)
-    if budget.training.max_steps:
-        slots = min(slots, budget.training.max_steps * BATCH_SLOTS["cpu"])
-    rehearsals = material.rehearsals(budget, budget.spent + REHEARSING, slots, held=False)
-    lessons = Lessons(rehearsals, material.per_day)
-    return network, {**SHAPE, "steps": study(network, lessons, material.rng, budget, until)}
-
-
-def study(
-    network: Ccae, lessons: Lessons, rng: np.random.Generator, budget: Budget, until: float
-) -> int:
-    device = next(network.parameters()).device
-    turns = count()
+    network, batch_slots = Ccae(SHAPE).to(device), _batch_slots(device)
+    batches = _batches(material, budget, until, batch_slots)
+    # The first batch waits for the rehearsals, which must not count as time spent learning.
+    batches = chain([next(batches)], batches)
 
     def loss() -> Tensor:
-        """Every width counts alike, relative to the untrained estimate's error there."""
-        width = lessons.widths[next(turns) % len(lessons.widths)]
-        windows, errors, usual = lessons.draw(width, BATCH_SLOTS.get(device.type, 4096), rng)
+        windows, errors, usual = next(batches)
         target = torch.from_numpy(errors).to(device)
-        left = (correct(network, windows) - target.nan_to_num()) * (target == target) / usual
+        left = (correct(network, windows) - target.nan_to_num()) * ~target.isnan() / usual
         total = functional.huber_loss(left, torch.zeros_like(left), "sum", OUTLIER)
         return total / int(np.count_nonzero(~np.isnan(errors)))
 
-    return fit(
-        network, loss, budget, until, optimiser=Muon(network.parameters(), RATE, WEIGHT_DECAY)
+    # A small fleet is soon learnt by heart, so its weights decay faster and it stops sooner.
+    decay = float(np.clip(DECAY_SLOTS / material.slots, 0.1, 1.0))
+    enough = max(MOST_PASSES * material.slots / batch_slots, FEWEST_STEPS)
+    muon = Muon(network.parameters(), RATE, decay)
+    steps = fit(
+        network, loss, budget, until, optimiser=muon, enough=enough, gentle_steps=GENTLE_STEPS
     )
+    return network, {**SHAPE, "steps": steps}
+
+
+def _batches(material: Material, budget: Budget, until: float, slots: int) -> Iterator[Batch]:
+    """Each width in turn, from a pool that is renewed when worn, if there is time for that."""
+    size = min(POOL_SLOTS, POOL_PASSES * material.slots)
+    if budget.training.max_steps:
+        size = min(size, budget.training.max_steps * slots)
+    allowance = REHEARSING
+    while True:
+        began = budget.spent
+        rehearsals = material.rehearsals(budget, began + allowance, size, held=False)
+        lessons = Lessons(rehearsals, material.per_day)
+        cost = budget.spent - began
+        allowance -= cost
+        for turn, width in enumerate(cycle(lessons.widths)):
+            if turn * slots > 2 * POOL_SLOTS and 2 * cost < min(allowance, until - budget.spent):
+                break
+            yield lessons.draw(width, slots, material.rng)
+        del lessons
+
+
+def _batch_slots(device: torch.device) -> int:
+    return GPU_BATCH_SLOTS if device.type == "cuda" else BATCH_SLOTS
 
 
 @torch.inference_mode()
@@ -105,7 +125,7 @@ def repair(model: Model, tasks: Sequence[Task], device: str) -> list[Floats]:
         return []
     sheet = Sheet.join([Sheet.of(task) for task in tasks])
     corrections = np.zeros(len(sheet.own))
-    batch_slots = BATCH_SLOTS.get(pick_device(device).type, 4096)
+    batch_slots = _batch_slots(pick_device(device))
     for width, gaps in sheet.by_width().items():
         for batch in np.array_split(gaps, -(-len(gaps) * width // batch_slots)):
             windows = sheet.windows(batch, width, tasks[0].series.per_day)

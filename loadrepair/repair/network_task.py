@@ -4,6 +4,9 @@ import numpy as np
 
 from loadrepair.series import Floats, Mask, Series
 
+# A hidden reading can lie any distance from the others, but its square must fit in a float32.
+FURTHEST = 1e6
+
 
 class Scale:
     """To standard deviations about the mean, without overflow. Needs one reading."""
@@ -17,7 +20,7 @@ class Scale:
         self.deviation = self._deviation * self._size
 
     def standard(self, values: Floats) -> Floats:
-        return (values / self._size - self._mean) / self._deviation
+        return ((values / self._size - self._mean) / self._deviation).clip(-FURTHEST, FURTHEST)
 
 
 class Task:

@@ -86,7 +86,10 @@ class Material:
             began = budget.spent
             live = live_total < LIVE_SHARE * total - FIRST_SLOTS
             rehearsal = self.rehearse(size // 8 if live else size, held, live)
-            yield rehearsal
+            if any(hidden.any() for hidden in rehearsal.hidden):
+                yield rehearsal
+            elif not total:
+                continue
             total += rehearsal.slots
             live_total += rehearsal.slots * live
             budget.report(budget.spent)
@@ -137,6 +140,7 @@ def _usable(series: Series) -> bool:
 
 
 def _held_back(series: Series, rng: np.random.Generator) -> Mask:
-    length = min(HELD_DAYS * series.per_day, len(series) // HELD_EVERY)
-    held = np.arange(length * HELD_EVERY) < length
-    return np.resize(np.roll(held, rng.integers(len(held))), len(series))
+    """Stretches are counted in readings, so that a patchy meter has some on either side too."""
+    readings = np.cumsum(~np.isnan(series.values))
+    length = min(HELD_DAYS * series.per_day, readings[-1] // HELD_EVERY)
+    return (readings + rng.integers(length * HELD_EVERY)) % (length * HELD_EVERY) < length

@@ -25,7 +25,7 @@ _MODULES = {
 TRAINED = tuple(_MODULES)
 
 # Shares of the budget at which the backtest's gaps are ready, and learning and the backtest end.
-PREPARED, LEARNED, BACKTESTED = 0.06, 0.93, 0.98
+PREPARED, LEARNED, BACKTESTED = 0.09, 0.93, 0.98
 BACKTEST_SLOTS, BACKTEST_PASSES = 4_000_000, 12
 # The published network is a hundred times slower to run than the others.
 PUBLISHED_BACKTEST_SLOTS = 30_000
