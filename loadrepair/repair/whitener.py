@@ -10,7 +10,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.fft import irfft, rfft
-from scipy.linalg import cho_solve_banded, cholesky_banded, solve_toeplitz, solve_triangular
+from scipy.linalg import (
+    cho_solve_banded,
+    cholesky_banded,
+    solve_toeplitz,
+    solve_triangular,
+    toeplitz,
+)
 
 from loadrepair.repair.frame import Frame
 from loadrepair.repair.spectrum import fit_spectrum
@@ -63,9 +69,13 @@ class Whitener:
 
     def forecast_errors(self, surprises: Floats) -> Floats:
         """What each row of surprises would add up to, were they the last and all unforeseen."""
-        last = np.flatnonzero(self.frame.active)[-1]
-        factor = np.linalg.cholesky(self._curvature(last - np.arange(surprises.shape[1])))
-        return solve_triangular(factor.T[::-1, ::-1], surprises.T, lower=True).T
+        last, length = np.flatnonzero(self.frame.active)[-1], surprises.shape[1]
+        causal = surprises @ np.triu(toeplitz(irfft(1 / self.response, self._size)[:length]))
+        factor = np.linalg.cholesky(self._curvature(last - np.arange(length)))
+        circular = solve_triangular(factor.T[::-1, ::-1], surprises.T, lower=True).T
+        # Round the ring, the first days follow the last. A regular meter gains from that all that
+        # the model expects, and a drifting one little, so the truth lies between the two.
+        return (causal + circular) / 2
 
     def excess(self, surprise: Floats) -> Floats:
         """What to take from each unknown cell to leave the least surprise."""
