@@ -196,7 +196,7 @@ SELECT loadrepair._describe('meter_state', 'Internal: each meter''s lease, and w
     'silent_until', 'The end of the estimates for a silent meter.',
     'habits', 'What is usual for the meter, to screen new readings against.',
     'habits_until', 'The end of the readings that the habits came from.',
-    'peers', 'Meters whose readings helped to repair this one.',
+    'peers', 'Meters whose readings helped to repair this one. Null until it has had a gap.',
     'issued_at', 'The newest forecast issue.',
     'first_register_ts', 'No register read is earlier.',
     'last_register_ts', 'No processed register read is later.');

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from loadrepair import detect
 from loadrepair.clock import local_day
 from loadrepair.engine.case import LONGEST_LISTED_GAP, Case, Outcome
@@ -14,10 +16,14 @@ from loadrepair.pipeline.screening import pass_healthy
 from loadrepair.pipeline.session import Session, Tally
 from loadrepair.storage import forecasts, models, queue, repairs
 from loadrepair.storage.connection import Connection, server_time
-from loadrepair.storage.meters import StoredMeter, load_meters, save_scores, save_state
+from loadrepair.storage.meters import StoredMeter, load_meters, neighbours, save_scores, save_state
 from loadrepair.storage.queue import Lease
 from loadrepair.storage.readings import MICRO, Window
 from loadrepair.storage.runs import Run
+
+# Other meters add little to a shorter gap.
+LONG_GAP = 3600
+CANDIDATE_PEERS = 24
 
 
 @dataclass
@@ -84,7 +90,7 @@ def _peers(connection: Connection, stretches: list[Stretch], now: int) -> list[C
     slots = 0
     for stretch in stretches:
         window = stretch.window(now)
-        for peer in stretch.meter.peers:
+        for peer in _likely_peers(connection, stretch):
             if peer not in present and peer not in wanted and slots < BATCH_SLOTS:
                 wanted[peer] = window._replace(
                     last=min(window.last, stretch.meter.context + stretch.last)
@@ -96,12 +102,23 @@ def _peers(connection: Connection, stretches: list[Stretch], now: int) -> list[C
     return [build_peer(peer) for peer in peers if len(peer.rows)]
 
 
+def _likely_peers(connection: Connection, stretch: Stretch) -> list[str]:
+    """A meter that had no gap in its backfill has yet to find its peers."""
+    meter = stretch.meter
+    if meter.peers is not None or meter.last_ts is None:
+        return meter.peers or []
+    held = stretch.rows.stamps[np.isfinite(stretch.rows.values)]
+    has_long_gap = np.diff(held).max(initial=0) > LONG_GAP
+    return neighbours(connection, meter, CANDIDATE_PEERS) if has_long_gap else []
+
+
 def _remember(meter: StoredMeter, window: Window, outcome: Outcome, now: int) -> None:
     first, last = outcome.extent or (None, None)
     if first is not None:
         meter.first_ts = first if meter.first_ts is None else min(first, meter.first_ts)
     if outcome.peers is not None:
-        meter.peers = outcome.peers
+        # Peers that share this gap were no help now, and may be again.
+        meter.peers = outcome.peers or meter.peers or []
     # A stray stamp far in the future must not pass for the end of the readings.
     if window.last < (meter.last_ts or 0) or window.first > now + LONGEST_LISTED_GAP:
         return

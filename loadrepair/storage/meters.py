@@ -41,7 +41,7 @@ class StoredMeter:
     issued_at: int | None
     habits: dict[str, Any] | None
     habits_until: int | None
-    peers: list[str]
+    peers: list[str] | None
 
     def grid_only(self) -> Meter:
         """With the default policy, for uses that a mistake in the meter's own must not stop."""
@@ -80,7 +80,7 @@ _IN_SECONDS = [f"date_part('epoch', {name})::bigint AS {name}" for name in _DURA
 
 _LOAD = f"""
     SELECT meter_id, timezone, coalesce(unit, '') AS unit, country, method, model_id, detection,
-           forecast_method, forecast_days, habits, coalesce(peers, '{{}}') AS peers,
+           forecast_method, forecast_days, habits, peers,
            {", ".join(_IN_SECONDS)}
     FROM loadrepair.meters
     LEFT JOIN (SELECT * FROM loadrepair.meter_state WHERE meter_id = ANY (%(meters)s)) s
@@ -101,6 +101,16 @@ _SAVE = f"""
 def load_meters(connection: Connection, meter_ids: Sequence[str]) -> dict[str, StoredMeter]:
     with connection.cursor(row_factory=class_row(StoredMeter)) as cursor:
         return {row.meter_id: row for row in cursor.execute(_LOAD, {"meters": list(meter_ids)})}
+
+
+def neighbours(connection: Connection, meter: StoredMeter, count: int) -> list[str]:
+    """The meters of the same step whose ids come just before and after this one's."""
+    side = """(SELECT meter_id FROM loadrepair.meters
+               WHERE step = make_interval(secs => %(step)s) AND meter_id {} %(meter)s
+               ORDER BY meter_id {} LIMIT %(half)s)"""
+    query = f"{side.format('<', 'DESC')} UNION ALL {side.format('>', 'ASC')}"
+    parameters = {"step": meter.step, "meter": meter.meter_id, "half": count // 2}
+    return [meter_id for (meter_id,) in connection.execute(query.encode(), parameters)]
 
 
 def save_state(connection: Connection, meters: Sequence[StoredMeter]) -> None:

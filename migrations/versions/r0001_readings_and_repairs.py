@@ -146,7 +146,7 @@ CREATE TABLE loadrepair.meter_state (
     silent_until timestamptz,
     habits jsonb,
     habits_until timestamptz,
-    peers text[] NOT NULL DEFAULT '{}'
+    peers text[]
 ) WITH (fillfactor = 50);
 
 CREATE TABLE loadrepair.repairs (

@@ -147,7 +147,8 @@ def test_estimates_are_withdrawn_once_the_silence_passes_the_limit(db):
     assert process(db).meters == 0
 
 
-def test_other_meters_are_remembered_as_peers_and_fetched_again(db):
+@pytest.mark.parametrize(("earlier_gap", "peers"), [(24, ["b"]), (0, None)])
+def test_other_meters_help_with_a_live_gap(db, earlier_gap, peers):
     rng = np.random.default_rng(0)
     base = feeder(days=29)
     shared = base.values * np.exp(np.repeat(rng.normal(0, 0.2, len(base) // 4), 4))
@@ -155,10 +156,10 @@ def test_other_meters_are_remembered_as_peers_and_fetched_again(db):
         type(base)(name, base.start, 900, "UTC", shared * rng.normal(1, 0.003, len(base)))
         for name in "ab"
     ]
-    damaged = holed(twins[0], (1000, 24), (28 * 96 + 30, 24))
+    damaged = holed(twins[0], (1000, earlier_gap), (28 * 96 + 30, 24))
     copy_in(db, *(series.window(0, 28 * 96) for series in (damaged, twins[1])))
     process(db)
-    assert one(db, "SELECT peers FROM loadrepair.meter_state WHERE meter_id = 'a'") == ["b"]
+    assert one(db, "SELECT peers FROM loadrepair.meter_state WHERE meter_id = 'a'") == peers
 
     for series in (twins[1], damaged):
         copy_in(db, series.window(28 * 96, 29 * 96))
