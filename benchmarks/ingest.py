@@ -20,9 +20,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
 from psycopg.conninfo import make_conninfo
 
-from loadrepair.files import write_table
 from loadrepair.storage.connection import connect, scalar
 from loadrepair.storage.install import install
 
@@ -103,7 +104,10 @@ def main() -> None:
     costs: dict[str, list[Cost]] = {}
     with TemporaryDirectory() as folder:
         for suffix in {"parquet" if case == "parquet" else "csv" for case in args.cases}:
-            write_table(batches(rows, args.meters, args.by_time), SCHEMA, f"{folder}/in.{suffix}")
+            writer = pyarrow.csv.CSVWriter if suffix == "csv" else pyarrow.parquet.ParquetWriter
+            with writer(f"{folder}/in.{suffix}", SCHEMA) as file:
+                for batch in batches(rows, args.meters, args.by_time):
+                    file.write_batch(batch)
         for case in args.cases * args.repeats:
             for name, cost in load(args.server, case, Path(folder), rows).items():
                 costs.setdefault(name, []).append(cost)
