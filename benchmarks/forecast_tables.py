@@ -38,7 +38,7 @@ CASES = ("intact", *(f"{kind} {rate}%" for kind in ("random", "block") for rate 
 # Zeros, the historical average, the last reading carried forward, and linear interpolation.
 FILLS = ("ZF", "HA", "FF", "LI")
 LABELS = dict(zip(AUTOENCODERS, ("AE/LSTM", "DAE/LSTM", "CAE/LSTM", "DCAE/LSTM"), strict=True))
-PLOTTED = ("LSTM-ZF", "LSTM-LI", "DCAE/LSTM", "last_week", "auto")
+PLOTTED = ("LSTM-ZF", "LSTM-LI", "DCAE/LSTM", "mean_4_weeks", "auto")
 
 # Each method's name, with its errors by metric.
 Errors = Iterator[tuple[str, dict[str, float]]]
