@@ -109,7 +109,7 @@ def _is_unit(column: Column) -> bool:
         return False
     spelled = [bool(units.spelled(text)) for text in column.cells]
     if column.says(words.UNIT):
-        return any(spelled) or (words.UNIT.make_up(column.name) and len(spelled) == 1)
+        return any(spelled) or (words.UNIT.make_up(column.name) and len(set(column.cells)) == 1)
     return all(spelled) and not (is_id(column) or is_status(column))
 
 
