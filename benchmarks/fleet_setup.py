@@ -1,7 +1,6 @@
 """The fleet, the scratch databases and the baselines that `benchmarks.fleet` measures with."""
 
 import io
-import struct
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,9 +12,13 @@ import sqlalchemy
 from psycopg.conninfo import make_conninfo
 
 from loadrepair.series import DAY, Floats
+from loadrepair.storage.binary import (
+    COPY_HEADER,
+    COPY_TRAILER,
+    encode_seconds,
+)
 from loadrepair.storage.connection import Connection, connect
 from loadrepair.storage.install import install
-from loadrepair.storage.readings import MICRO, POSTGRES_EPOCH
 from loadrepair.synthetic import generate_fleet
 
 STEP, PER_DAY, TIMEZONE = 900, 96, "Europe/Zurich"
@@ -55,12 +58,12 @@ def copy_payload(values: Floats, first_day: int) -> bytes:
     meter, slot = np.nonzero(~np.isnan(flat))
     rows = np.empty(len(meter), ">i2,>i4,S8,>i4,>i8,>i4,>f8")
     names = np.array([meter_name(number) for number in range(len(values))], "S8")
-    stamps = (first_day + slot * STEP) * MICRO - POSTGRES_EPOCH
+    stamps = encode_seconds(first_day + slot * STEP)
     for field, column in zip(
         rows.dtype.names or (), (3, 8, names[meter], 8, stamps, 8, flat[meter, slot]), strict=True
     ):
         rows[field] = column
-    return b"PGCOPY\n\xff\r\n\0" + bytes(8) + rows.tobytes() + struct.pack(">h", -1)
+    return COPY_HEADER + rows.tobytes() + COPY_TRAILER
 
 
 def meter_name(number: int) -> str:

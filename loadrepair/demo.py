@@ -15,8 +15,11 @@ from loadrepair.clock import local_day, midnight
 from loadrepair.errors import ServiceError
 from loadrepair.series import Series
 from loadrepair.storage import queue
+from loadrepair.storage.binary import (
+    MICRO,
+)
 from loadrepair.storage.connection import Connection, scalar
-from loadrepair.storage.readings import MICRO, Window
+from loadrepair.storage.readings import Window
 from loadrepair.storage.repairs import fetch_verdicts
 from loadrepair.synthetic import generate_fleet, plant_faults
 

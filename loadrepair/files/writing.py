@@ -2,11 +2,9 @@
 
 import gzip
 import sys
-import uuid
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -14,6 +12,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from loadrepair.errors import InputError
+from loadrepair.files.replacing import replacing
 
 # Spreadsheets run a cell that starts with one of these signs, even after white space.
 FORMULA = r"^(\s*[=+\-@＝＋－＠]|[\t\r\n])"
@@ -30,7 +29,7 @@ def write_table(batches: Iterable[pa.RecordBatch], schema: pa.Schema, path: str 
         return rows
     check_output(path)
     name = str(path).lower()
-    with _replacing(Path(path)) as file:
+    with replacing(Path(path)) as file:
         if name.endswith((".parquet", ".pq")):
             return _write_parquet(batches, schema, file)
         if name.endswith(".gz"):
@@ -53,19 +52,6 @@ def check_output(path: str | Path) -> None:
         raise InputError(f"Cannot write {path}: create the folder {target.parent} first.")
     if target.is_dir():
         raise InputError(f"Cannot write {path}: it is a folder. Name a file.")
-
-
-@contextmanager
-def _replacing(path: Path) -> Iterator[IO[bytes]]:
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with draft.open("xb") as file:
-            yield file
-        draft.replace(path)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _write_parquet(batches: Iterable[pa.RecordBatch], schema: pa.Schema, file: Any) -> int:

@@ -8,9 +8,12 @@ from loadrepair.engine.case import Case
 from loadrepair.engine.judging import outage_slots, readings_or_register
 from loadrepair.series import Series
 from loadrepair.storage import readings, repairs
+from loadrepair.storage.binary import (
+    MICRO,
+)
 from loadrepair.storage.connection import Connection
 from loadrepair.storage.meters import StoredMeter
-from loadrepair.storage.readings import MICRO, Window
+from loadrepair.storage.readings import Window
 
 
 def fetch_sound(

@@ -9,10 +9,13 @@ from loadrepair.detect import Policy
 from loadrepair.engine.case import LONGEST_LISTED_GAP, Case
 from loadrepair.series import DAY, Series, cover
 from loadrepair.storage import readings, repairs
+from loadrepair.storage.binary import (
+    MICRO,
+)
 from loadrepair.storage.connection import Connection
 from loadrepair.storage.meters import StoredMeter
 from loadrepair.storage.queue import Change
-from loadrepair.storage.readings import MICRO, NO_ROWS, Rows, Window
+from loadrepair.storage.readings import NO_ROWS, Rows, Window
 
 # Added in turn to a side of the window that ends inside a gap, a fault or a register interval.
 REACHES = (0, 70 * DAY, LONGEST_LISTED_GAP)

@@ -15,10 +15,13 @@ from loadrepair.pipeline.revising import Revision, revise
 from loadrepair.pipeline.screening import pass_healthy
 from loadrepair.pipeline.session import Session, Tally
 from loadrepair.storage import forecasts, models, queue, repairs
+from loadrepair.storage.binary import (
+    MICRO,
+)
 from loadrepair.storage.connection import Connection, server_time
 from loadrepair.storage.meters import StoredMeter, load_meters, neighbours, save_scores, save_state
 from loadrepair.storage.queue import Lease
-from loadrepair.storage.readings import MICRO, Window
+from loadrepair.storage.readings import Window
 from loadrepair.storage.runs import Run
 
 # Other meters add little to a shorter gap.

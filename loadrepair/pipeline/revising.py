@@ -10,7 +10,9 @@ from loadrepair.engine.case import Case, Outcome
 from loadrepair.engine.totals import SUFFIX
 from loadrepair.pipeline.loading import Stretch
 from loadrepair.series import Floats
-from loadrepair.storage.readings import MICRO
+from loadrepair.storage.binary import (
+    MICRO,
+)
 from loadrepair.storage.repairs import Verdict, Verdicts
 
 

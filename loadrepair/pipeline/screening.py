@@ -7,10 +7,13 @@ import numpy as np
 from loadrepair import detect
 from loadrepair.engine.scope import MARGIN
 from loadrepair.series import DAY
+from loadrepair.storage.binary import (
+    MICRO,
+)
 from loadrepair.storage.connection import Connection
 from loadrepair.storage.meters import StoredMeter
 from loadrepair.storage.queue import Lease
-from loadrepair.storage.readings import MICRO, Rows, Window, fetch_readings
+from loadrepair.storage.readings import Rows, Window, fetch_readings
 from loadrepair.storage.repairs import have_verdicts
 
 # Habits are renewed after four to eight weeks, by meter, so that not all fall due on one night.

@@ -1,7 +1,6 @@
 """Putting the report together, and writing it."""
 
 import base64
-import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -11,6 +10,7 @@ import jinja2
 
 from loadrepair.clock import zone
 from loadrepair.errors import InputError
+from loadrepair.files.replacing import replacing
 from loadrepair.report import plots
 from loadrepair.report.detail import Outlook, Stretch, read_detail, read_outlook
 from loadrepair.report.fleet import Surveyed, survey
@@ -71,7 +71,8 @@ def write_report(
             note=note,
             now=server_time(connection),
         )
-        _save(page, path)
+        with replacing(path) as file:
+            page.dump(file, "utf-8")
     progress(1)
 
 
@@ -97,17 +98,6 @@ def _section(connection: Connection, surveyed: Surveyed) -> Section:
         plots.close_ups(detail, stretches[: plots.CLOSE_UPS]) if stretches else None,
         plots.forecast(detail, outlook) if outlook else None,
     )
-
-
-def _save(page: jinja2.environment.TemplateStream, path: Path) -> None:
-    draft = path.parent / f".report-{uuid.uuid4().hex}"
-    try:
-        page.dump(str(draft), "utf-8")
-        draft.replace(path)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _template() -> jinja2.Template:

@@ -6,23 +6,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from loadrepair.forecast import Forecast
-from loadrepair.storage.connection import Connection
-from loadrepair.storage.readings import (
-    IN_WINDOW,
-    MICRO,
-    POSTGRES_EPOCH,
-    WINDOWS,
-    Window,
+from loadrepair.storage.binary import (
+    COPY_HEADER,
+    COPY_TRAILER,
     decode_array,
-    over_windows,
+    encode_seconds,
 )
+from loadrepair.storage.connection import Connection
+from loadrepair.storage.readings import IN_WINDOW, WINDOWS, Window, over_windows
 
 _COPY = """
     COPY loadrepair.forecasts
         (ts, value, lower, upper, meter_id, issued_at, method, model_id, run_id)
     FROM STDIN (FORMAT binary)
 """
-_HEADER, _TRAILER = b"PGCOPY\n\xff\r\n\0" + bytes(8), b"\xff\xff"
 
 
 def request(connection: Connection, meter_ids: Sequence[str]) -> None:
@@ -66,7 +63,7 @@ def remove_issue(connection: Connection, meter_id: str, issue: Forecast) -> None
 def add(connection: Connection, issues: dict[str, Forecast], run_id: int) -> None:
     with connection.cursor().copy(_COPY) as copy:
         rows = (_rows(meter_id, issue, run_id) for meter_id, issue in issues.items())
-        copy.write(b"".join([_HEADER, *rows, _TRAILER]))
+        copy.write(b"".join([COPY_HEADER, *rows, COPY_TRAILER]))
 
 
 def _end(issue: Forecast) -> int:
@@ -79,7 +76,7 @@ def _rows(meter_id: str, issue: Forecast, run_id: int) -> bytes:
         _field(value)
         for value in (
             meter_id,
-            issue.issued_at * MICRO - POSTGRES_EPOCH,
+            encode_seconds(issue.issued_at),
             issue.method,
             issue.model_id,
             run_id,
@@ -96,7 +93,7 @@ def _rows(meter_id: str, issue: Forecast, run_id: int) -> bytes:
         ],
     )
     rows["fields"], rows["stamp_size"], rows["shared"] = 9, 8, np.void(shared)
-    rows["stamp"] = np.arange(issue.start, _end(issue), issue.step) * MICRO - POSTGRES_EPOCH
+    rows["stamp"] = encode_seconds(np.arange(issue.start, _end(issue), issue.step))
     rows["numbers"]["size"] = 8
     rows["numbers"]["number"] = np.stack([issue.value, issue.lower, issue.upper], axis=1)
     return rows.tobytes()

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from loadrepair.errors import InputError
 from loadrepair.files.formats import Progress
 from loadrepair.files.meters import Scan, scan_file
 from loadrepair.files.options import ReadOptions
 from loadrepair.files.readings import KnownMeter, MeterReadings
 from loadrepair.files.summary import Summary
-from loadrepair.storage.connection import Connection
+from loadrepair.storage.connection import Connection, scalar
 from loadrepair.storage.ingest_rows import READINGS, REGISTER_READS, Rows, merge
 
 _LOCK_SPACE = zlib.crc32(b"loadrepair ingest") >> 1
@@ -24,6 +25,11 @@ _KNOWN = """
     SELECT meter_id, CASE WHEN NOT inferred THEN extract(epoch FROM step)::integer END,
            timezone, coalesce(unit, ''), extract(epoch FROM grid_offset)::integer
     FROM loadrepair.meters WHERE meter_id = ANY (%b::text[])
+"""
+_ATTACHED = """
+    SELECT meter_id, relation::text
+    FROM loadrepair.source_meters JOIN loadrepair.sources USING (source_id)
+    WHERE meter_id = ANY (%b::text[]) AND NOT built_in AND NOT cumulative LIMIT 1
 """
 _REGISTER = """
     INSERT INTO loadrepair.meters (meter_id, step, timezone, unit, grid_offset, inferred)
@@ -70,13 +76,15 @@ def ingest_file(
     with scan_file(path, options, reading) as scan:
         if connection and not dry_run:
             with connection.transaction():
-                return _load(connection, scan, progress)
+                return _load(connection, scan, options, progress)
         for _ in scan.groups(partial(_known, connection) if connection else lambda _: {}):
             progress(scan.summary.readings / scan.rows)
         return IngestResult(scan.summary)
 
 
-def _load(connection: Connection, scan: Scan, progress: Progress) -> IngestResult:
+def _load(
+    connection: Connection, scan: Scan, options: ReadOptions, progress: Progress
+) -> IngestResult:
     # Taken in order before any write, so loads of the same meters queue and cannot deadlock.
     locks = sorted({zlib.crc32(meter_id.encode()) % _LOCKS for meter_id in scan.meter_ids})
     connection.execute(
@@ -86,6 +94,9 @@ def _load(connection: Connection, scan: Scan, progress: Progress) -> IngestResul
     # Compiling the plan for each chunk of a hypertable takes longer than running it.
     connection.execute("SET LOCAL jit = off")
     result = IngestResult(scan.summary)
+    zone = options.timezone or scalar(
+        connection, "SELECT default_timezone FROM loadrepair.settings"
+    )
     known: dict[str, KnownMeter] = {}
 
     def lookup(meter_ids: list[str]) -> dict[str, KnownMeter]:
@@ -94,7 +105,7 @@ def _load(connection: Connection, scan: Scan, progress: Progress) -> IngestResul
         return known
 
     for meters in scan.groups(lookup):
-        _register(connection, meters, known, scan.summary)
+        _register(connection, meters, known, zone, scan.summary)
         totals = [m for m in meters if len(m.register_stamps)]
         registers = [(m.meter_id, m.register_stamps, m.register_values, None) for m in totals]
         merge(connection, REGISTER_READS, Rows.of(registers))
@@ -112,6 +123,11 @@ def _columns(rows: Sequence[tuple[object, ...]]) -> list[list[object]]:
 
 
 def _known(connection: Connection, meter_ids: list[str]) -> dict[str, KnownMeter]:
+    for meter_id, table in connection.execute(_ATTACHED, [meter_ids]):
+        raise InputError(
+            f"Meter {meter_id} has its readings in the attached table {table}. "
+            "Load the file there, or give it another id with --meter-id."
+        )
     return {row[0]: KnownMeter(*row[1:]) for row in connection.execute(_KNOWN, [meter_ids])}
 
 
@@ -119,10 +135,14 @@ def _register(
     connection: Connection,
     meters: list[MeterReadings],
     known: dict[str, KnownMeter],
+    zone: str,
     summary: Summary,
 ) -> None:
     if new := [meter for meter in meters if meter.meter_id not in known]:
-        rows = [(m.meter_id, m.step, m.timezone, m.unit, m.offset) for m in new]
+        zones = [zone if meter.timezone == "UTC" else meter.timezone for meter in new]
+        if zones != [meter.timezone for meter in new]:
+            summary.note(f"new meters were given the database's default zone, {zone}.")
+        rows = [(m.meter_id, m.step, z, m.unit, m.offset) for m, z in zip(new, zones, strict=True)]
         connection.execute(_REGISTER, [_PROVISIONAL_STEP, *_columns(rows)])
     if any(meter.step is None for meter in meters):
         summary.note("one reading shows no step. It is inferred as more arrive; or give --step.")

@@ -14,12 +14,15 @@ import psycopg
 from numpy.typing import NDArray
 
 from loadrepair.series import DAY, Floats, Ints, Mask
+from loadrepair.storage.binary import (
+    COPY_HEADER,
+    COPY_TRAILER,
+    MICRO,
+    POSTGRES_EPOCH,
+    encode_seconds,
+)
 from loadrepair.storage.connection import Connection
 
-# PostgreSQL counts microseconds from 2000-01-01.
-_POSTGRES_EPOCH = 946_684_800
-_COPY_HEADER = b"PGCOPY\n\xff\r\n\0" + bytes(8)
-_COPY_TRAILER = b"\xff\xff"
 _STORED = np.dtype([("ts", ">i8"), ("value", ">f8"), ("estimated", "?")])
 _STATEMENT_ROWS = 500_000
 _SLICE_ROWS = 50_000
@@ -123,8 +126,8 @@ def _compare(connection: Connection, target: Target, rows: Rows) -> tuple[Mask, 
     stored = np.frombuffer(b"".join(data for _, data in found), _STORED)
     sizes = [len(data) // _STORED.itemsize for _, data in found]
     meter = np.repeat(firsts.meter[[number - 1 for number, _ in found]], sizes)
-    seconds, fraction = np.divmod(stored["ts"], 10**6)
-    keys, wanted = meter << 34 | seconds + _POSTGRES_EPOCH, rows.meter << 34 | rows.stamps
+    seconds, fraction = np.divmod(stored["ts"] + POSTGRES_EPOCH, MICRO)
+    keys, wanted = meter << 34 | seconds, rows.meter << 34 | rows.stamps
     at = np.searchsorted(wanted, keys)
     is_match = (wanted[at] == keys) & (fraction == 0)
     at, stored = at[is_match], stored[is_match]
@@ -141,20 +144,20 @@ def _copy(connection: Connection, target: Target, rows: Rows) -> None:
     sizes = np.strings.str_len(names)
     statement = f"COPY {target.table} ({columns}) FROM STDIN (FORMAT binary)"
     with connection.cursor() as cursor, cursor.copy(statement) as copy:
-        copy.write(_COPY_HEADER)
+        copy.write(COPY_HEADER)
         for part in rows.slices(_SLICE_ROWS):
             # Rows have a fixed width only among ids of one length.
             for size in np.unique(sizes[part.meter[0] : part.meter[-1] + 1]):
                 alike = part[sizes[part.meter] == size]
                 copy.write(_encoded(alike, names, int(size), target.has_marks).tobytes())
-        copy.write(_COPY_TRAILER)
+        copy.write(COPY_TRAILER)
 
 
 def _encoded(rows: Rows, names: NDArray[np.bytes_], size: int, has_marks: bool) -> NDArray[np.void]:
     """COPY's binary form: the number of fields, then each field's size and bytes."""
     fields = [
         (f"S{size}", names[rows.meter]),
-        (">i8", (rows.stamps - _POSTGRES_EPOCH) * 10**6),
+        (">i8", encode_seconds(rows.stamps)),
         (">f8", rows.values),
         ("?", rows.estimated),
     ][: 4 if has_marks else 3]

@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from loadrepair.series import Floats, Ints, Mask
+from loadrepair.storage.binary import (
+    MICRO,
+    decode_array,
+    decode_micros,
+)
 from loadrepair.storage.connection import Connection
 
-MICRO = 1_000_000
-POSTGRES_EPOCH = 946_684_800 * MICRO
 # The years 1970 to 2199, as in the SQL function _plausible.
 EARLIEST, LATEST = 0, 7_258_118_399
 
@@ -104,20 +107,6 @@ def fetch_outages(connection: Connection, windows: Sequence[Window]) -> list[lis
         [(start, end) for start, end in spans]
         for (spans,) in over_windows(connection, query, windows)
     ]
-
-
-def decode_array(sent: bytes | None, dtype: str) -> Any:
-    """PostgreSQL's binary form of a one-dimensional array with no nulls."""
-    header = 20
-    if sent is None or len(sent) <= header:
-        return np.zeros(0, dtype)
-    return np.frombuffer(sent, [("size", ">i4"), ("item", f">{dtype}")], offset=header)[
-        "item"
-    ].astype(dtype)
-
-
-def decode_micros(sent: bytes | None) -> Ints:
-    return decode_array(sent, "i8") + POSTGRES_EPOCH
 
 
 def _fetch(connection: Connection, function: str, windows: Sequence[Window]) -> list[Rows]:

@@ -5,8 +5,11 @@ from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from loadrepair.series import Ints
+from loadrepair.storage.binary import (
+    decode_micros,
+)
 from loadrepair.storage.connection import Connection
-from loadrepair.storage.readings import IN_WINDOW, WINDOWS, Window, decode_micros, over_windows
+from loadrepair.storage.readings import IN_WINDOW, WINDOWS, Window, over_windows
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _COLUMNS = "value, raw_value, lower, upper, quality, reason, method, model_id"

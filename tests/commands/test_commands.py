@@ -177,3 +177,15 @@ def test_run_from_python(db, db_url):
         "failed": {},
     }
     assert_whole(db, series)
+
+
+@pytest.mark.database
+def test_ingest_takes_the_default_zone_and_refuses_attached_meters(db, db_url, tmp_path):
+    db.execute("UPDATE loadrepair.settings SET default_timezone = 'Asia/Tokyo'")
+    db.execute("CREATE TABLE theirs AS SELECT 'taken' AS k, now() AS ts, 1 AS v")
+    db.execute("SELECT loadrepair.attach('theirs', 'k', 'ts', 'v')")
+    for name, expect, message in (("free", 0, "Asia/Tokyo"), ("taken", 1, "attached table")):
+        frame_of([feeder(name, days=1)]).to_csv(tmp_path / "in.csv", index=False)
+        done = command("ingest", tmp_path / "in.csv", "--database-url", db_url, expect=expect)
+        assert message in done.stdout + done.stderr
+    assert one(db, "SELECT meter_id, timezone FROM loadrepair.meters") == ("free", "Asia/Tokyo")

@@ -1,6 +1,5 @@
 import threading
 import time
-import uuid
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -125,15 +124,10 @@ def test_registers_load_beside_their_differences(db, load):
     assert count(db, "changes") == changes
 
 
-def test_rights_on_three_tables_are_enough(db, load):
-    role = f"ingester_{uuid.uuid4().hex[:8]}"
+def test_the_ingester_role_is_enough(db, load):
     with db.transaction(force_rollback=True):
-        db.execute(
-            f"""CREATE ROLE {role}; GRANT USAGE ON SCHEMA loadrepair TO {role};
-            GRANT SELECT, INSERT, UPDATE
-            ON loadrepair.meters, loadrepair.readings, loadrepair.register_reads TO {role};
-            REVOKE TEMPORARY ON DATABASE {db.info.dbname} FROM PUBLIC; SET LOCAL ROLE {role}"""
-        )
+        db.execute(f"REVOKE TEMPORARY ON DATABASE {db.info.dbname} FROM PUBLIC")
+        db.execute("SET LOCAL ROLE loadrepair_ingester")
         assert load(clean_lines(SERIES)) == (292, 0, 0)
         assert load([*clean_lines(SERIES[1:]), f"m1,{SERIES[0].utc},9"]) == (0, 1, 291)
 
