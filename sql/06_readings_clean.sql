@@ -15,6 +15,14 @@ RETURN EXISTS (SELECT FROM loadrepair.changes c
                    SELECT FROM loadrepair.source_meters k
                    WHERE k.meter_id = meter AND k.source_id = s.source_id));
 
+-- Then nothing may have changed, which a query need ask only once.
+CREATE OR REPLACE FUNCTION loadrepair._is_settled() RETURNS boolean
+LANGUAGE plpgsql STABLE PARALLEL SAFE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN (SELECT min(change_id) FROM loadrepair.changes) IS NULL
+       AND NOT EXISTS (SELECT FROM loadrepair.sources WHERE mode = 'poll');
+END $$;
+
 CREATE OR REPLACE FUNCTION loadrepair._stands_unchecked(
     meter text, slot timestamptz, frozen boolean, quality text, reason text)
 RETURNS boolean LANGUAGE sql STABLE PARALLEL SAFE
@@ -23,7 +31,8 @@ RETURN frozen OR quality = 'edited' OR reason = 'duplicate'
 
 CREATE OR REPLACE VIEW loadrepair._standing_verdicts AS
 SELECT * FROM loadrepair.repairs
-WHERE loadrepair._stands_unchecked(meter_id, ts, frozen, quality, reason)
+WHERE (SELECT loadrepair._is_settled())
+   OR loadrepair._stands_unchecked(meter_id, ts, frozen, quality, reason)
    OR raw_value IS NOT DISTINCT FROM loadrepair._raw_value(meter_id, ts);
 
 CREATE OR REPLACE VIEW loadrepair.readings_clean AS

@@ -21,7 +21,7 @@ LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp AS $$
                   trained_until, meters, settings, scores, format, run_id, created_at) ON models'),
         ('{reader,editor,worker}',
          'EXECUTE ON FUNCTION _raw_value, _may_have_changed, _stands_unchecked,
-                              _check_register, slot_history'),
+                              _is_settled, _check_register, slot_history'),
 
         ('{ingester}', 'SELECT, INSERT, UPDATE, DELETE ON readings, register_reads'),
         ('{ingester}', 'INSERT, UPDATE (step, timezone, unit, grid_offset) ON meters'),

@@ -12,7 +12,7 @@ from celery.worker import state
 
 from loadrepair.pipeline import upkeep
 from loadrepair.pipeline.session import describe, log
-from loadrepair.storage import queue
+from loadrepair.storage import claiming, queue
 from loadrepair.storage.connection import Connection, connect
 from loadrepair.storage.schema import require_schema
 
@@ -73,7 +73,7 @@ def _wake_ups(connection: Connection, idle: int) -> Iterator[tuple[str, list[str
     if "train" in due and "train" in settings.queues:
         yield "loadrepair.train", [], "train"
     own = queue.Wanted(lanes=[name for name in settings.queues if name != "train"])
-    if lanes := queue.ready_lanes(connection, own):
+    if lanes := claiming.ready_lanes(connection, own):
         for turn in range(idle):
             lane = lanes[turn % len(lanes)]
             yield "loadrepair.work", [lane], lane

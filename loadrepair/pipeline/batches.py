@@ -13,9 +13,10 @@ from loadrepair.errors import LoadRepairError, ServiceError
 from loadrepair.pipeline import forecasting, repairing
 from loadrepair.pipeline.planning import select_batch
 from loadrepair.pipeline.session import Result, Session, Tally, describe, log
-from loadrepair.storage import queue
+from loadrepair.storage import claiming, queue
+from loadrepair.storage.claiming import Claim
 from loadrepair.storage.connection import connect
-from loadrepair.storage.queue import Claim, Lease, Wanted
+from loadrepair.storage.queue import Lease, Wanted
 from loadrepair.storage.runs import Run, worker_name
 from loadrepair.storage.schema import require_schema
 
@@ -31,7 +32,9 @@ def work_once(session: Session, wanted: Wanted) -> Tally | None:
     """Process one batch. None if nothing was ready."""
     require_schema(session.connection)
     while True:
-        claim = queue.claim(session.connection, worker_name(), wanted, BATCH_METERS, select_batch)
+        claim = claiming.claim(
+            session.connection, worker_name(), wanted, BATCH_METERS, select_batch
+        )
         if claim is None:
             return None
         if claim.leases:

@@ -36,14 +36,16 @@ def drain(
     require_schema(connection)
     upkeep.catch_up(connection, wanted.meters)
     began = scalar(connection, "SELECT now()")
-    tally, total, counted = Tally(), 0, -1.0
+    tally, total, recount_at = Tally(), 0, 0.0
     while True:
         batch = work_once(session, wanted)
         if batch is not None:
             tally.add(batch)
-        # Counting is a scan of the log, so it is not done after every batch.
-        if batch is None or time.monotonic() > counted + 2:
-            left, counted = queue.backlog(connection, wanted, began), time.monotonic()
+        # Counting is a scan of the log, so it is kept to a twentieth of the time.
+        if batch is None or time.monotonic() > recount_at:
+            counting = time.monotonic()
+            left = queue.backlog(connection, wanted, began)
+            recount_at = counting + 2 + 20 * (time.monotonic() - counting)
             if not left:
                 return tally
             total = left + tally.meters + tally.forecasts

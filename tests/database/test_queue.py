@@ -5,7 +5,7 @@ import pytest
 from loadrepair.pipeline import batches, upkeep
 from loadrepair.pipeline.planning import select_batch
 from loadrepair.pipeline.session import Session
-from loadrepair.storage import queue
+from loadrepair.storage import claiming
 from loadrepair.storage.connection import connect
 from loadrepair.storage.queue import Wanted
 from loadrepair.storage.status import read_status
@@ -31,7 +31,7 @@ pytestmark = pytest.mark.database
 
 
 def claim(db, most=128, **wanted):
-    return queue.claim(db, "test", Wanted(jobs=["repair"], **wanted), most, select_batch)
+    return claiming.claim(db, "test", Wanted(jobs=["repair"], **wanted), most, select_batch)
 
 
 def expire_leases(db):
