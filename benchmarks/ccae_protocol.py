@@ -52,10 +52,10 @@ def train_depths(elia: Series, store: Path, steps: int) -> dict[int, PublishedCc
 
 
 def train_longer(elia: Series, store: Path, steps: int) -> PublishedCcae:
-    """The network of the paper's best depth from `train_depths`, after half as many steps again."""
+    """The network of the paper's best depth from `train_depths`, after a quarter more steps."""
     network = train_depths(elia, store, steps)[BEST_DEPTH]
     values, path = elia.values[: TRAINING_DAYS * PER_DAY], store / f"longer-{steps}.safetensors"
-    _train(network, values, path, (BEST_DEPTH,), steps // 2, (0.2, 0.01))
+    _train(network, values, path, (BEST_DEPTH,), steps // 4, (0.12, 0.01))
     return network
 
 

@@ -47,8 +47,13 @@ class Lessons:
                 task = Task(series, start, ~np.isnan(truth))
                 sheets.append(Sheet.of(task))
                 truths.append(on_sheet(task.scale.standard(truth)))
+            # With their margins, short pieces take up to twice the room of their slots.
+            if sum(map(len, truths)) >= POOL_SLOTS:
+                break
         self._sheet, self._per_day = Sheet.join(sheets), per_day
-        self._errors = np.concatenate(truths) - self._sheet.own
+        del sheets
+        self._errors = np.concatenate(truths)
+        self._errors -= self._sheet.own
         self._gaps = self._sheet.by_width()
         self.widths = list(self._gaps)
         self._usual = {width: self._usual_error(width) for width in self.widths}

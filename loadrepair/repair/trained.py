@@ -28,7 +28,7 @@ TRAINED = tuple(_MODULES)
 PREPARED, LEARNED, BACKTESTED = 0.09, 0.93, 0.98
 BACKTEST_SLOTS, BACKTEST_PASSES = 4_000_000, 12
 # The published network is a hundred times slower to run than the others.
-PUBLISHED_BACKTEST_SLOTS = 30_000
+PUBLISHED_BACKTEST_SLOTS, PUBLISHED_BACKTEST_MINUTES = 30_000, 0.035
 EVALUATION_SLOTS, EVALUATION_PASSES = 400_000, 4
 # To win, a model must be this good on at least so many gaps; less could be luck.
 WINNING_ERROR, WINNING_GAPS = 0.997, 20
@@ -45,11 +45,14 @@ def train(kind: str, fleet: Sequence[Series], training: Training) -> Model:
     budget = Budget(training)
     material = Material(fleet, training.seed)
     slots = min(BACKTEST_SLOTS, BACKTEST_PASSES * material.slots)
-    most = PUBLISHED_BACKTEST_SLOTS if kind == "ccae_published" else MOST_SLOTS
+    most, learned = MOST_SLOTS, LEARNED
+    if kind == "ccae_published":
+        most = PUBLISHED_BACKTEST_SLOTS
+        learned = min(LEARNED, 1 - PUBLISHED_BACKTEST_MINUTES / max(training.minutes, 1e-9))
     held_back = list(material.rehearsals(budget, PREPARED, slots, held=True, most=most))
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(training.seed)
-        network, settings = module.learn(kind, material, budget, LEARNED)
+        network, settings = module.learn(kind, material, budget, learned)
     model = Model(kind, fleet[0].step, dump_weights(network), {**settings, "seed": training.seed})
     tally = Tally()
     for rehearsal in held_back:
