@@ -6,6 +6,7 @@ import torch
 
 from loadrepair.model import Training
 from loadrepair.networks.fitting import Budget, fit
+from loadrepair.networks.muon import Muon
 
 
 class Pace(Budget):
@@ -25,7 +26,7 @@ class Pace(Budget):
         loss: Callable[[], torch.Tensor],
         until: float,
         enough_steps: int,
-        optimiser: torch.optim.Optimizer,
+        optimiser: torch.optim.Optimizer | Muon,
     ) -> int:
         """Train until that share of the time is spent, or for `enough_steps` if that is sooner."""
         began, steps = self.spent, 0

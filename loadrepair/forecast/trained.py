@@ -1,6 +1,7 @@
 """Train, score and run the forecast networks. Importing this loads no torch."""
 
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
@@ -14,13 +15,13 @@ from loadrepair.forecast.regression import Regression
 from loadrepair.forecast.table import Grid, Table, tabulate
 from loadrepair.forecast.weeks import gather_weeks
 from loadrepair.model import Model, Training
-from loadrepair.series import Series
+from loadrepair.series import Floats, Series
 
 # The end of each meter's readings is kept from training, to score the model on.
 HELD_BACK_SHARE, MOST_HELD_BACK_DAYS = 0.2, 56
 FEWEST_DAYS = 14
-# A smaller gain than this is not worth running a network for.
-WINS = 0.998
+# To win, a model's gain must be worth running it for, and this many standard errors from luck.
+WINNING_ERROR, WINNING_EVIDENCE = 0.998, 2
 MOST_SCORED_METERS = 100
 # Shares of the time budget by which preparing and scoring end, and the most kept for scoring.
 PREPARED, SCORED = 0.35, 0.93
@@ -43,8 +44,7 @@ def train(kind: str, fleet: Sequence[Series], training: Training) -> Model:
     from loadrepair.forecast.pacing import Pace
     from loadrepair.networks.weights import dump_weights
 
-    # The first optimiser of a process takes seconds to import, which the budget must cover.
-    torch.optim.AdamW([torch.zeros(1, requires_grad=True)])
+    # Importing torch takes seconds, which the budget must cover.
     seconds = max(60 * training.minutes - (time.monotonic() - began), 1e-3)
     pace = Pace(replace(training, minutes=seconds / 60))
     until = SCORED - min(SCORING_SHARE, SCORING_SECONDS / seconds)
@@ -68,15 +68,16 @@ def train(kind: str, fleet: Sequence[Series], training: Training) -> Model:
 
     settings = {"kind": kind, "width": usable[0].per_day, "seed": training.seed, "steps": steps}
     model = Model(kind, usable[0].step, dump_weights(network), settings)
-    error, meters = _score(model, usable, training.device, lambda: pace.spent < SCORED)
+    scores = _score(model, usable, training.device, lambda: pace.spent < SCORED)
     pace.report(1.0)
-    return replace(model, scores={"relative_error": error, "meters": meters}, wins=error < WINS)
+    wins = scores["relative_error"] < WINNING_ERROR and scores["evidence"] > WINNING_EVIDENCE
+    return replace(model, scores=scores, wins=wins)
 
 
 def evaluate(model: Model, fleet: Sequence[Series], device: str = "cpu") -> float:
     """Day-ahead error on the end of each meter's readings, relative to the regression's."""
     usable = _usable([series for series in fleet if series.step == model.step])
-    return _score(model, usable, device, lambda: True)[0]
+    return _score(model, usable, device, lambda: True)["relative_error"]
 
 
 def predict(model: Model, regression: Regression, lead: int, origins: int, device: str) -> Grid:
@@ -137,9 +138,11 @@ def _tables(fleet: Sequence[Series], seed: int, in_time: Callable[[], bool]) -> 
 
 def _score(
     model: Model, fleet: Sequence[Series], device: str, in_time: Callable[[], bool]
-) -> tuple[float, int]:
-    """The ratio of the mean standardised RMSEs, and how many meters it rests on."""
-    errors: list[list[float]] = []
+) -> dict[str, float]:
+    """The ratio of the mean standardised RMSEs, how sure any gain is, and on how many meters."""
+    errors: list[Floats] = []
+    # Meters share their weather, so the independent trials are days and not meter-days.
+    gain_by_day: defaultdict[int, float] = defaultdict(float)
     for number in np.random.default_rng(0).permutation(len(fleet))[:MOST_SCORED_METERS]:
         if errors and not in_time():
             break
@@ -151,6 +154,21 @@ def _score(
         if not np.isnan(outcomes).all():
             regression = Regression(table, fill_gaps(table), origins)
             both = predict(model, regression, 1, origins, device), regression.forecast(1)
-            errors.append([np.sqrt(np.nanmean((each - outcomes) ** 2)) for each in both])
-    network, untrained = np.sum(errors or [[0, 0]], axis=0) + 1e-6
-    return float(network / untrained), len(errors)
+            squares = (np.stack(both) - outcomes) ** 2
+            errors.append(np.sqrt(np.nanmean(squares, axis=(1, 2))))
+            gains = np.nansum(squares[1] - squares[0], axis=1) / (errors[-1][1] + 1e-6)
+            for row in np.flatnonzero(~np.isnan(outcomes).all(axis=1)).tolist():
+                gain_by_day[table.first_day + table.rows - origins + row] += float(gains[row])
+    network, untrained = np.sum(errors or [np.zeros(2)], axis=0) + 1e-6
+    return {
+        "relative_error": float(network / untrained),
+        "evidence": _standard_errors(list(gain_by_day.values())),
+        "meters": len(errors),
+    }
+
+
+def _standard_errors(gains: Sequence[float]) -> float:
+    """How far the mean gain lies above zero."""
+    if len(gains) < 2:
+        return 0.0
+    return float(np.mean(gains) * np.sqrt(len(gains)) / (np.std(gains, ddof=1) + 1e-9))

@@ -35,7 +35,7 @@ def test_every_kind_trains_and_serves_an_unseen_meter_with_gaps(hourly_fleet, ki
     model = train(kind, hourly_fleet[:2], Training(10, max_steps=2, progress=shares.append))
     assert shares == sorted(shares)
     assert shares[-1] == 1
-    assert model.wins == (evaluate(model, hourly_fleet[:2]) < 0.998)
+    assert model.scores["relative_error"] == evaluate(model, hourly_fleet[:2])
     for slots in (5, 1000):
         unseen = hourly_fleet[2].window(0, slots).without(np.arange(slots) % 4 == 1)
         result = issue(unseen, kind, replace(model, model_id=7))
@@ -65,6 +65,19 @@ def test_fleet_network_wins_where_the_regression_is_blind():
     assert model.wins
     assert evaluate(model, fleet[:1]) < 0.95
     assert DEFAULT_TRAINED in issue(fleet[0], "auto", model).method.split("+")
+
+
+@pytest.mark.parametrize(("days_right", "wins"), [(1, False), (8, True)])
+def test_one_lucky_day_is_no_win(hourly_fleet, monkeypatch, days_right, wins):
+    def oracle(model, regression, lead, origins, device):
+        forecasts, right = regression.forecast(lead).copy(), slice(-1 - days_right, -1)
+        forecasts[right] = regression.table.outcomes(lead)[right]
+        return forecasts
+
+    monkeypatch.setattr("loadrepair.forecast.trained.predict", oracle)
+    model = train(DEFAULT_TRAINED, hourly_fleet, Training(10, max_steps=1))
+    assert model.scores["relative_error"] < 0.99
+    assert model.wins == wins
 
 
 @pytest.mark.parametrize("hours_into_day", [0, 7])
