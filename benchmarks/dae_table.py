@@ -109,7 +109,7 @@ def score(homes: Floats, days: range, methods: dict[str, Method]) -> pd.DataFram
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--steps", type=int, default=5000, help="for each network")
+    parser.add_argument("--steps", type=int, default=4000, help="for each network")
     options = parser.parse_args()
     homes = read_homes(options.folder)
     # As in the paper, two thirds of the homes and five sixths of the days are for training.

@@ -24,8 +24,8 @@ _MODULES = {
 }
 TRAINED = tuple(_MODULES)
 
-# Shares of the budget at which the backtest's gaps are ready, and learning and the backtest end.
-PREPARED, LEARNED, BACKTESTED = 0.09, 0.93, 0.98
+# Shares of the budget at which the backtest's gaps are ready, and at which learning ends.
+PREPARED, LEARNED = 0.09, 0.93
 BACKTEST_SLOTS, BACKTEST_PASSES = 4_000_000, 12
 # The published network is a hundred times slower to run than the others.
 PUBLISHED_BACKTEST_SLOTS, PUBLISHED_BACKTEST_MINUTES = 30_000, 0.035
@@ -54,11 +54,12 @@ def train(kind: str, fleet: Sequence[Series], training: Training) -> Model:
         torch.manual_seed(training.seed)
         network, settings = module.learn(kind, material, budget, learned)
     model = Model(kind, fleet[0].step, dump_weights(network), {**settings, "seed": training.seed})
-    tally = Tally()
+    tally, began, scored = Tally(), budget.spent, 0
     for rehearsal in held_back:
-        _score(model, rehearsal, training.device, tally)
-        if budget.spent > BACKTESTED:
-            break
+        # The first always runs, and gives the pace for the others.
+        if not scored or budget.spent + (budget.spent - began) * rehearsal.slots / scored < 1:
+            _score(model, rehearsal, training.device, tally)
+            scored += rehearsal.slots
     budget.report(1.0)
     wins = tally.relative_error < WINNING_ERROR and tally.gaps >= WINNING_GAPS
     return replace(model, scores=tally.scores(), wins=wins)
