@@ -1,6 +1,6 @@
 """The engine's one entry point, which files and the database both go through."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 
 import numpy as np
@@ -10,7 +10,7 @@ from loadrepair.engine.case import Case, Outcome, Rulings
 from loadrepair.engine.judging import Judgement, judge
 from loadrepair.engine.scope import scopes, whole
 from loadrepair.errors import InputError
-from loadrepair.series import Mask
+from loadrepair.series import Mask, Series
 
 # Meters of one batch can stand in for each other. The limits bound a worker's memory.
 BATCH_METERS = 128
@@ -27,18 +27,23 @@ def check_method(method: str, known: Sequence[str] = repair.METHODS) -> None:
         raise InputError(f"Unknown method {method!r}. Use one of: {', '.join(known)}.")
 
 
-def clean(cases: Sequence[Case]) -> list[Outcome]:
-    """A case with nothing `changed` or to `revisit` is there only to help the others."""
+def clean(
+    cases: Sequence[Case],
+    find_peers: Callable[[Sequence[repair.Job]], Sequence[Series]] = lambda jobs: (),
+) -> list[Outcome]:
+    """The cases help each other. `find_peers` may add more meters, once the gaps are known."""
     judgements = [judge(case) for case in cases]
     reach = [scopes(case, judgement) for case, judgement in zip(cases, judgements, strict=True)]
     jobs = [
         _job(case, judgement, scope)
         for case, judgement, (scope, _) in zip(cases, judgements, reach, strict=True)
     ]
+    peers = [repair.Job(series, np.zeros(len(series), bool)) for series in find_peers(jobs)]
+    fills = repair.fill(jobs + peers)[: len(jobs)]
     return [
         _outcome(case, judgement, scope, touched, fill)
         for case, judgement, (scope, touched), fill in zip(
-            cases, judgements, reach, repair.fill(jobs), strict=True
+            cases, judgements, reach, fills, strict=True
         )
     ]
 

@@ -33,7 +33,7 @@ class Issued:
 def compute(session: Session, leases: Sequence[Lease]) -> list[Issued]:
     connection = session.connection
     now = server_time(connection)
-    meters = load_meters(connection, [lease.meter_id for lease in leases])
+    meters = load_meters(connection, [lease.meter_id for lease in leases], habits=False)
     entries = models.list_models(connection)
     results, moved, group, slots = [], [], [], 0
     for lease in leases:

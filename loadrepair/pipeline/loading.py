@@ -1,11 +1,10 @@
 """Fetching what the engine needs around a meter's changes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from loadrepair.detect import Policy
 from loadrepair.engine.case import LONGEST_LISTED_GAP, Case
 from loadrepair.series import DAY, Series, cover
 from loadrepair.storage import readings, repairs
@@ -26,7 +25,7 @@ HABITS_FRESH = 7 * DAY
 
 @dataclass
 class Stretch:
-    """A meter's stored data around `first` to `last`. With no changes, it is a peer's."""
+    """A meter's stored data around `first` to `last`."""
 
     meter: StoredMeter
     changes: Sequence[Change]
@@ -53,8 +52,6 @@ class Stretch:
 
     def window(self, now: int) -> Window:
         meter = self.meter
-        if not self.changes:
-            return Window(meter.meter_id, self.first, self.last)
         last = self.last + meter.context + self.after
         if last >= (meter.last_ts or 0):
             # The estimates of a silent meter lie beyond its readings.
@@ -103,7 +100,7 @@ def load(connection: Connection, stretches: Sequence[Stretch], now: int) -> None
     """Fill the stretches in."""
     for reach in REACHES:
         if reach:
-            stretches = [s for s in stretches if s.changes and s.widen(reach, now)]
+            stretches = [s for s in stretches if s.widen(reach, now)]
         windows = [stretch.window(now) for stretch in stretches]
         for stretch, rows, verdicts, outages in zip(
             stretches,
@@ -155,18 +152,6 @@ def build_case(stretch: Stretch, method: str | None, now: int) -> Case:
             case.accepted[slot] = verdict.raw_value == case.raw.values[slot]
         elif verdict.value is not None and (verdict.frozen or verdict.quality == "edited"):
             case.fixed[slot] = verdict.value
-    return case
-
-
-def build_peer(stretch: Stretch) -> Case:
-    """Its stored verdicts stand in for detection, and its own policy can fail nobody."""
-    meter = replace(stretch.meter.grid_only(), country=None, detection=Policy(detector="none"))
-    rejected = [micros for micros, v in stretch.verdicts.items() if v.quality != "suspect"]
-    rows = stretch.rows.only(~np.isin(stretch.rows.micros, rejected))
-    grid = meter.grid(int(stretch.rows.stamps[0]), int(stretch.rows.stamps[-1]))
-    case = Case.on(grid, meter, rows.stamps, rows.values, rows.supplied)
-    case.changed[:] = False
-    case.outages = stretch.outages
     return case
 
 

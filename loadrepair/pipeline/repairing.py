@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 from loadrepair import detect
 from loadrepair.clock import local_day
-from loadrepair.engine.case import LONGEST_LISTED_GAP, Case, Outcome
-from loadrepair.engine.cleaning import BATCH_SLOTS, check_method, clean
-from loadrepair.pipeline.loading import Stretch, build_case, build_peer, load
+from loadrepair.engine.case import LONGEST_LISTED_GAP, Outcome
+from loadrepair.engine.cleaning import check_method, clean
+from loadrepair.pipeline.loading import Stretch, build_case, load
+from loadrepair.pipeline.peers import fetch_peers
 from loadrepair.pipeline.revising import Revision, revise
 from loadrepair.pipeline.screening import pass_healthy
 from loadrepair.pipeline.session import Session, Tally
@@ -19,14 +19,10 @@ from loadrepair.storage.binary import (
     MICRO,
 )
 from loadrepair.storage.connection import Connection, server_time
-from loadrepair.storage.meters import StoredMeter, load_meters, neighbours, save_scores, save_state
+from loadrepair.storage.meters import StoredMeter, load_meters, save_scores, save_state
 from loadrepair.storage.queue import Lease
 from loadrepair.storage.readings import Window
 from loadrepair.storage.runs import Run
-
-# Other meters add little to a shorter gap.
-LONG_GAP = 3600
-CANDIDATE_PEERS = 24
 
 
 @dataclass
@@ -78,41 +74,13 @@ def _repair(
     for result, stretch in zip(flagged, stretches, strict=True):
         cases.append(build_case(stretch, result.lease.option("method"), now))
         cases[-1].models = session.load_models(needed[result.meter.meter_id], result.warnings)
-    outcomes = clean(cases + _peers(session.connection, stretches, now))
-    for result, stretch, case, outcome in zip(flagged, stretches, cases, outcomes, strict=False):
+    meters = {result.meter.meter_id: result.meter for result in flagged}
+    outcomes = clean(cases, partial(fetch_peers, session.connection, meters))
+    for result, stretch, case, outcome in zip(flagged, stretches, cases, outcomes, strict=True):
         result.revision = revise(stretch, case, outcome)
         result.scores = outcome.scores
         result.warnings += outcome.warnings
         _remember(result.meter, stretch.window(now), outcome, now)
-
-
-def _peers(connection: Connection, stretches: list[Stretch], now: int) -> list[Case]:
-    """The meters that helped these before, unless they are in the batch already."""
-    present = {stretch.meter.meter_id for stretch in stretches}
-    wanted: dict[str, Window] = {}
-    slots = 0
-    for stretch in stretches:
-        window = stretch.window(now)
-        for peer in _likely_peers(connection, stretch):
-            if peer not in present and peer not in wanted and slots < BATCH_SLOTS:
-                wanted[peer] = window._replace(
-                    last=min(window.last, stretch.meter.context + stretch.last)
-                )
-                slots += len(stretch.rows)
-    meters = load_meters(connection, list(wanted)) if wanted else {}
-    peers = [Stretch(meters[m], (), wanted[m].first, wanted[m].last) for m in sorted(meters)]
-    load(connection, peers, now)
-    return [build_peer(peer) for peer in peers if len(peer.rows)]
-
-
-def _likely_peers(connection: Connection, stretch: Stretch) -> list[str]:
-    """A meter that had no gap in its backfill has yet to find its peers."""
-    meter = stretch.meter
-    if meter.peers is not None or meter.last_ts is None:
-        return meter.peers or []
-    held = stretch.rows.stamps[np.isfinite(stretch.rows.values)]
-    has_long_gap = np.diff(held).max(initial=0) > LONG_GAP
-    return neighbours(connection, meter, CANDIDATE_PEERS) if has_long_gap else []
 
 
 def _remember(meter: StoredMeter, window: Window, outcome: Outcome, now: int) -> None:

@@ -170,7 +170,7 @@ def _admit(connection: Connection, meters: list[str]) -> dict[str, StoredMeter]:
         """,
         {"meters": meters},
     ).fetchall()
-    known = load_meters(connection, meters)
+    known = load_meters(connection, meters, habits=False)
     for meter_id, state, problem in refusals:
         if meter_id not in known:
             error = f"The meter is not registered, and {problem}. Insert it into loadrepair.meters."

@@ -80,7 +80,7 @@ _IN_SECONDS = [f"date_part('epoch', {name})::bigint AS {name}" for name in _DURA
 
 _LOAD = f"""
     SELECT meter_id, timezone, coalesce(unit, '') AS unit, country, method, model_id, detection,
-           forecast_method, forecast_days, habits, peers,
+           forecast_method, forecast_days, peers, CASE WHEN %(habits)s THEN habits END AS habits,
            {", ".join(_IN_SECONDS)}
     FROM loadrepair.meters
     LEFT JOIN (SELECT * FROM loadrepair.meter_state WHERE meter_id = ANY (%(meters)s)) s
@@ -98,9 +98,15 @@ _SAVE = f"""
 """
 
 
-def load_meters(connection: Connection, meter_ids: Sequence[str]) -> dict[str, StoredMeter]:
+def load_meters(
+    connection: Connection, meter_ids: Sequence[str], habits: bool = True
+) -> dict[str, StoredMeter]:
+    """Parsing the habits is most of the cost, so leave them out where they are not needed."""
     with connection.cursor(row_factory=class_row(StoredMeter)) as cursor:
-        return {row.meter_id: row for row in cursor.execute(_LOAD, {"meters": list(meter_ids)})}
+        return {
+            row.meter_id: row
+            for row in cursor.execute(_LOAD, {"meters": list(meter_ids), "habits": habits})
+        }
 
 
 def neighbours(connection: Connection, meter: StoredMeter, count: int) -> list[str]:
