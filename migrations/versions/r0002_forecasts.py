@@ -22,7 +22,7 @@ CREATE TABLE loadrepair.forecasts (
 ALTER TABLE loadrepair.meters
     ADD forecast_method text NOT NULL DEFAULT 'auto',
     ADD forecast_days integer NOT NULL DEFAULT 2 CHECK (forecast_days BETWEEN 0 AND 7),
-    ADD forecast_context interval CHECK (forecast_context BETWEEN '1 day' AND '1200 days');
+    ADD forecast_context interval CHECK (forecast_context BETWEEN '1 day' AND '366 days');
 ALTER TABLE loadrepair.meter_state ADD issued_at timestamptz;
 ALTER TABLE loadrepair.settings ADD keep_forecast_issues interval;
 """
