@@ -40,14 +40,13 @@ class Stretch:
 
     @classmethod
     def around(cls, meter: StoredMeter, changes: Sequence[Change]) -> "Stretch":
-        reads = [c for c in changes if c.cause == "register"]
-        if reads:
-            meter.first_register_ts = (
-                min(c.first for c in reads)
-                if meter.first_register_ts is None
-                else min(meter.first_register_ts, *(c.first for c in reads))
-            )
-            meter.last_register_ts = max(meter.last_register_ts or 0, *(c.last for c in reads))
+        if reads := [
+            stamp for c in changes if c.cause == "register" for stamp in (c.first, c.last)
+        ]:
+            known = [
+                ts for ts in (meter.first_register_ts, meter.last_register_ts) if ts is not None
+            ]
+            meter.first_register_ts, meter.last_register_ts = min(reads + known), max(reads + known)
         return cls(meter, changes, min(c.first for c in changes), max(c.last for c in changes))
 
     def window(self, now: int) -> Window:
@@ -70,30 +69,19 @@ class Stretch:
             sound = np.setdiff1d(sound, judged)
         sound = np.concatenate([sound // MICRO, self.reads.stamps])
         enough, reads = meter.context // meter.step // 4, self.reads.stamps
-        sides = (
-            (
-                meter.first_ts,
-                meter.first_register_ts,
-                lambda ts: ts < low,
-                sound < self.first,
-                reads < self.first,
-            ),
-            (
-                meter.last_ts,
-                meter.last_register_ts,
-                lambda ts: ts > high,
-                sound > self.last,
-                reads > self.last,
-            ),
+        earlier = (_is_before(meter.first_ts, low) and (sound < self.first).sum() < enough) or (
+            _is_before(meter.first_register_ts, low) and (reads < self.first).sum() < NEEDED_READS
         )
-        earlier, later = (
-            (reading is not None and beyond(reading) and have.sum() < enough)
-            or (read is not None and beyond(read) and have_reads.sum() < NEEDED_READS)
-            for reading, read, beyond, have, have_reads in sides
+        later = (_is_before(high, meter.last_ts) and (sound > self.last).sum() < enough) or (
+            _is_before(high, meter.last_register_ts) and (reads > self.last).sum() < NEEDED_READS
         )
         self.before = reach if earlier else self.before
         self.after = reach if later else self.after
         return bool(earlier or later)
+
+
+def _is_before(one: int | None, other: int | None) -> bool:
+    return one is not None and other is not None and one < other
 
 
 def load(connection: Connection, stretches: Sequence[Stretch], now: int) -> None:
@@ -133,8 +121,7 @@ def build_case(stretch: Stretch, method: str | None, now: int) -> Case:
     case.register_stamps, case.register_values = stretch.reads.stamps, stretch.reads.values
     case.outages = stretch.outages
     case.now = now if holds_last else None
-    first_ts = stretch.meter.first_ts
-    has_earlier = first_ts is not None and first_ts < window.first
+    has_earlier = _is_before(stretch.meter.first_ts, window.first)
     case.continues_before = has_earlier and stretch.before < LONGEST_LISTED_GAP
     case.continues_after = not holds_last and stretch.after < LONGEST_LISTED_GAP
     known_until = stretch.meter.habits_until if stretch.meter.habits else None
