@@ -1,8 +1,8 @@
 """Commands that write what the database holds to a file."""
 
-from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -41,14 +41,13 @@ def export(
         ("forecast_latest", tables.FORECASTS) if forecasts else ("readings_clean", tables.CLEAN)
     )
     span = moment(since), moment(until)
-    with database(database_url) as connection, progress_bar("Exporting") as advance:
-
-        def batches() -> Iterator[Any]:
-            for share, batch in export_rows(connection, view, schema, meter or (), *span):
-                advance(share)
-                yield batch
-
-        rows = write_table(batches(), schema, output)
+    with (
+        database(database_url) as connection,
+        progress_bar("Exporting") as advance,
+        # It holds a transaction, which must end before the connection if writing stops early.
+        closing(export_rows(connection, view, schema, meter or (), *span, advance)) as batches,
+    ):
+        rows = write_table(batches, schema, output)
     note(f"Wrote {count(rows, 'row')}.")
 
 

@@ -1,6 +1,6 @@
 """Streaming the views out as Arrow batches."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from datetime import datetime
 
 import pyarrow as pa
@@ -19,8 +19,9 @@ def export_rows(
     meters: Sequence[str] = (),
     since: datetime | None = None,
     until: datetime | None = None,
-) -> Iterator[tuple[float, pa.RecordBatch]]:
-    """The share done and a batch, by meter and time, all from one snapshot."""
+    progress: Callable[[float], None] = lambda share: None,
+) -> Generator[pa.RecordBatch, None, None]:
+    """By meter and time, all from one snapshot."""
     columns = ", ".join(
         f"(extract(epoch FROM {f.name}) * 1000000)::bigint"
         if pa.types.is_timestamp(f.type)
@@ -47,7 +48,8 @@ def export_rows(
                         pa.array(column, f.type)
                         for column, f in zip(zip(*rows, strict=True), schema, strict=True)
                     ]
-                    yield first / len(chosen), pa.RecordBatch.from_arrays(arrays, schema=schema)
+                    progress(first / len(chosen))
+                    yield pa.RecordBatch.from_arrays(arrays, schema=schema)
 
 
 def _meter_ids(connection: Connection, wanted: Sequence[str]) -> list[str]:

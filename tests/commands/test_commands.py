@@ -14,11 +14,13 @@ import loadrepair
 from loadrepair.storage.connection import connect
 from loadrepair.synthetic import generate_fleet, plant_faults
 from tests.helpers import (
+    COMMAND,
     assert_whole,
     command,
     copy_in,
     feeder,
     holed,
+    load,
     one,
     register,
 )
@@ -189,3 +191,13 @@ def test_ingest_takes_the_default_zone_and_refuses_attached_meters(db, db_url, t
         done = command("ingest", tmp_path / "in.csv", "--database-url", db_url, expect=expect)
         assert message in done.stdout + done.stderr
     assert one(db, "SELECT meter_id, timezone FROM loadrepair.meters") == ("free", "Asia/Tokyo")
+
+
+@pytest.mark.database
+def test_an_export_whose_reader_stops_early_is_quiet(db, db_url):
+    load(db, feeder(days=42))
+    arguments = [*COMMAND, "export", "--database-url", db_url]
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as export:
+        assert b"meter_id" in export.stdout.readline()
+        export.stdout.close()
+        assert export.stderr.read() == b""
