@@ -76,6 +76,8 @@ class Case:
     # Whether the meter has readings outside the stretch, near enough to bound a listed gap.
     continues_before: bool = False
     continues_after: bool = False
+    # Slots between two register reads of which only one lies in the stretch.
+    half_bounded: Mask | None = None
 
     @classmethod
     def on(cls, grid: Series, meter: Meter, stamps: Ints, values: Floats, supplied: Mask) -> "Case":

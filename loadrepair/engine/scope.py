@@ -23,7 +23,11 @@ def scopes(case: Case, judgement: Judgement) -> tuple[Mask, Mask]:
         scope[: judgement.first] = False
     if case.continues_after:
         scope[judgement.stop :] = False
-    return scope, whole(episodes, _widened(case.changed, 1))
+    touched = whole(episodes, _widened(case.changed, 1))
+    # Estimates that were scaled to a read which is out of sight would lose their scaling.
+    if case.half_bounded is not None:
+        scope &= ~(case.half_bounded & case.judged & ~touched)
+    return scope, touched
 
 
 def whole(episodes: Mask, reached: Mask) -> Mask:

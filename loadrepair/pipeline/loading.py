@@ -121,9 +121,7 @@ def build_case(stretch: Stretch, method: str | None, now: int) -> Case:
     case.register_stamps, case.register_values = stretch.reads.stamps, stretch.reads.values
     case.outages = stretch.outages
     case.now = now if holds_last else None
-    has_earlier = _is_before(stretch.meter.first_ts, window.first)
-    case.continues_before = has_earlier and stretch.before < LONGEST_LISTED_GAP
-    case.continues_after = not holds_last and stretch.after < LONGEST_LISTED_GAP
+    _mark_edges(case, stretch, window)
     known_until = stretch.meter.habits_until if stretch.meter.habits else None
     case.wants_habits = holds_last and not (
         known_until is not None
@@ -140,6 +138,19 @@ def build_case(stretch: Stretch, method: str | None, now: int) -> Case:
         elif verdict.value is not None and (verdict.frozen or verdict.quality == "edited"):
             case.fixed[slot] = verdict.value
     return case
+
+
+def _mark_edges(case: Case, stretch: Stretch, window: Window) -> None:
+    """What lies beyond the window, unless that has reached as far as any gap is listed."""
+    meter, reads = stretch.meter, stretch.reads.stamps
+    is_cut_before, is_cut_after = stretch.before < REACHES[-1], stretch.after < REACHES[-1]
+    case.continues_before = is_cut_before and _is_before(meter.first_ts, window.first)
+    case.continues_after = is_cut_after and _is_before(window.last, meter.last_ts)
+    if len(reads):
+        stamps = case.raw.stamps
+        earlier = is_cut_before and _is_before(meter.first_register_ts, window.first)
+        later = is_cut_after and _is_before(window.last, meter.last_register_ts)
+        case.half_bounded = (earlier & (stamps < reads[0])) | (later & (stamps >= reads[-1]))
 
 
 def _mark_changes(case: Case, stretch: Stretch) -> None:
