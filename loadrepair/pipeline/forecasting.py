@@ -71,7 +71,7 @@ def _issue_time(meter: StoredMeter, now: int) -> int | None:
     if meter.last_ts is None:
         return None
     ends = meter.last_ts + meter.step
-    if meter.grace < now - ends <= meter.max_gap:
+    if meter.is_silent(meter.last_ts, now):
         return max(ends, midnight(local_day(now, meter.timezone), meter.timezone))
     return ends
 

@@ -168,8 +168,7 @@ def _mark_changes(case: Case, stretch: Stretch) -> None:
             revisit.append((change.first, change.last))
     case.changed, case.revisit = _slots(case.raw, changed), _slots(case.raw, revisit)
     if case.now is not None and (stop := case.extent(case.present)[1]):
-        silence = case.now - case.raw.start - stop * case.raw.step
-        due = case.meter.grace < silence <= case.meter.max_gap
+        due = stretch.meter.is_silent(case.raw.start + (stop - 1) * case.raw.step, case.now)
         case.revisit[stop - 1] |= due or stretch.meter.silent_until is not None
 
 

@@ -15,9 +15,7 @@ from loadrepair.pipeline.revising import Revision, revise
 from loadrepair.pipeline.screening import pass_healthy
 from loadrepair.pipeline.session import Session, Tally
 from loadrepair.storage import forecasts, models, queue, repairs
-from loadrepair.storage.binary import (
-    MICRO,
-)
+from loadrepair.storage.binary import MICRO
 from loadrepair.storage.connection import Connection, server_time
 from loadrepair.storage.meters import StoredMeter, load_meters, save_scores, save_state
 from loadrepair.storage.queue import Lease
@@ -97,8 +95,7 @@ def _remember(meter: StoredMeter, window: Window, outcome: Outcome, now: int) ->
         meter.last_ts = last
     if outcome.habits is not None or last is None:
         meter.habits, meter.habits_until = outcome.habits, last
-    is_silent = last is not None and meter.grace < now - last - meter.step <= meter.max_gap
-    meter.silent_until = now if is_silent else None
+    meter.silent_until = now if last is not None and meter.is_silent(last, now) else None
 
 
 def write(connection: Connection, results: Sequence[Repaired], run: Run) -> Tally:

@@ -65,12 +65,11 @@ def _span(lease: Lease, meter: StoredMeter, now: int) -> Window | None:
             return None
     first, last = min(firsts), max(lasts)
     stagger = sum(meter.meter_id.encode()) % 28 * DAY
-    silence = now - last - meter.step
     if (
         not 0 <= last - first <= LONGEST_SCREENED
         or abs(last - meter.habits_until) > HABITS_LAST + stagger
         or meter.silent_until is not None
-        or (last >= meter.last_ts and meter.grace < silence <= meter.max_gap)
+        or (last >= meter.last_ts and meter.is_silent(last, now))
     ):
         return None
     return Window(lease.meter_id, first, last)

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from loadrepair.series import Floats, Ints, Mask, runs
 
-GRADES = 3
 # The outer 40% of a gap is grade 1, the next 30% grade 2 and the middle grade 3.
 GRADE_BOUNDS = (0.4, 0.7)
 # Readings are scaled to FLOOR..1, so that zero can only mean missing.

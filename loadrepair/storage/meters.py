@@ -43,6 +43,10 @@ class StoredMeter:
     habits_until: int | None
     peers: list[str] | None
 
+    def is_silent(self, last_slot: int, now: int) -> bool:
+        """Whether estimates are due after that slot: past the grace period, within the limit."""
+        return self.grace < now - last_slot - self.step <= self.max_gap
+
     def grid_only(self) -> Meter:
         """With the default policy, for uses that a mistake in the meter's own must not stop."""
         return Meter(
