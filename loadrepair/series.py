@@ -13,6 +13,8 @@ Mask = NDArray[np.bool_]
 DAY = 86_400
 # Seconds. Any step that divides a day, from one minute to one hour.
 STEPS = tuple(step for step in range(60, 3601) if DAY % step == 0)
+# Up to this many stretches are marked faster one by one than by a pass over all slots.
+FEW_STRETCHES = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +96,7 @@ class Series:
         return self.covariates[name].at(self.stamps, self.step)
 
     def with_values(self, values: Floats) -> "Series":
-        return replace(self, values=values)
+        return self._moved(self.start, values)
 
     def without(self, hidden: Mask) -> "Series":
         return self.with_values(np.where(hidden, np.nan, self.values))
@@ -105,14 +107,20 @@ class Series:
         low, high = max(first, 0), min(stop, len(self))
         if low < high:
             values[low - first : high - first] = self.values[low:high]
-        return replace(self, start=self.start + first * self.step, values=values)
+        return self._moved(self.start + first * self.step, values)
+
+    def _moved(self, start: int, values: Floats) -> "Series":
+        # The engine does this dozens of times for each meter, and `replace` is slow.
+        return Series(
+            self.meter_id, start, self.step, self.timezone, values, self.country, self.covariates
+        )
 
 
 def runs(mask: Mask) -> tuple[Ints, Ints]:
     """Starts and exclusive stops of each stretch of True."""
     padded = np.zeros(len(mask) + 2, np.bool_)
     padded[1:-1] = mask
-    edges = np.flatnonzero(padded[1:] != padded[:-1])
+    edges = (padded[1:] != padded[:-1]).nonzero()[0]
     return edges[::2], edges[1::2]
 
 
@@ -120,14 +128,45 @@ def run_lengths(mask: Mask) -> Ints:
     """For each slot, the length of the stretch of True that holds it; 0 outside one."""
     starts, stops = runs(mask)
     lengths = np.zeros(len(mask), np.int64)
-    lengths[mask] = np.repeat(stops - starts, stops - starts)
+    if len(starts):
+        lengths[mask] = (stops - starts).repeat(stops - starts)
     return lengths
 
 
 def cover(size: int, starts: Ints, stops: Ints) -> Mask:
     """The inverse of `runs`. Stretches may overlap and may reach outside `size`."""
-    if len(starts) == 0:
-        return np.zeros(size, np.bool_)
+    if len(starts) <= FEW_STRETCHES:
+        covered = np.zeros(size, np.bool_)
+        for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
+            covered[max(start, 0) : max(stop, 0)] = True
+        return covered
     change = np.bincount(np.minimum(np.maximum(starts, 0), size), minlength=size + 1)
     change -= np.bincount(np.minimum(np.maximum(stops, 0), size), minlength=size + 1)
     return np.cumsum(change[:-1]) > 0
+
+
+def longer_than(mask: Mask, slots: int) -> Mask:
+    """The stretches of True that have more than so many slots."""
+    if np.count_nonzero(mask) <= slots:
+        return np.zeros(len(mask), np.bool_)
+    return run_lengths(mask) > slots
+
+
+def holds_any(mask: Mask, starts: Ints, stops: Ints) -> Mask:
+    """Whether each stretch holds a slot of `mask`."""
+    marked = mask.nonzero()[0]
+    return marked.searchsorted(stops) > marked.searchsorted(starts)
+
+
+def shifted(values: Floats, by: int) -> Floats:
+    """For each slot, the value `by` slots later; NaN where that lies outside."""
+    moved, count = np.full(len(values), np.nan), max(len(values) - abs(by), 0)
+    moved[max(-by, 0) :][:count] = values[max(by, 0) :][:count]
+    return moved
+
+
+def or_zero(values: Floats) -> Floats:
+    """The values with zero for NaN. It is several times faster than `np.nan_to_num`."""
+    filled = values.copy()
+    filled[np.isnan(values)] = 0
+    return filled

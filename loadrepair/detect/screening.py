@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from loadrepair.detect.equal_runs import EqualRuns
 from loadrepair.detect.policy import DEFAULT_POLICY, Policy, Thresholds
 from loadrepair.detect.rules.crossing import NoiseOdds, step_scales
-from loadrepair.detect.rules.flat import equal_runs, odd_zero_hours, often_zero, usual_runs
+from loadrepair.detect.rules.flat import odd_zero_hours, often_zero, usual_runs
 from loadrepair.detect.rules.noise import dip_limit
-from loadrepair.detect.rules.shifts import leap_limit, log_steps
+from loadrepair.detect.rules.shifts import leap_limit
 from loadrepair.detect.rules.spikes import jolt_heights, spike_reference, usual_jolt
-from loadrepair.detect.span import Span, in_unit
+from loadrepair.detect.span import Span, in_unit, log_steps
 from loadrepair.detect.verdicts import Verdicts
 from loadrepair.series import DAY, Floats, Ints, Series, runs
 
@@ -35,8 +36,10 @@ def profile(series: Series, verdicts: Verdicts) -> dict[str, Any] | None:
     if len(kept) < LEAST_DAYS * series.per_day:
         return None
     first = int(kept[-MOST_DAYS * series.per_day :][0])
-    span = Span(series.without(verdicts.replace).window(first, len(series)), Thresholds())
-    jolt = usual_jolt(span, jolt_heights(span.steps))
+    recent, span = series.without(verdicts.replace).window(first, int(kept[-1]) + 1), verdicts.span
+    if span is None or not span.is_of(recent):
+        span = Span(recent, Thresholds())
+    jolt = usual_jolt(span)
     starts, stops = runs(span.x == 0)
     usually_zero = often_zero(span)
     # All sizes are in `unit`, which is negative for a meter that mostly is.
@@ -48,7 +51,7 @@ def profile(series: Series, verdicts: Verdicts) -> dict[str, Any] | None:
         "peak": spike_reference(span),
         "dip": dip_limit(span),
         "jolt": jolt if jolt < np.inf else None,
-        "leap": None if span.two_way else span.usual_top(abs(log_steps(span.x))),
+        "leap": None if span.two_way else span.usual_top(abs(span.log_steps)),
         "steps": step_scales(span).tolist() if span.two_way else None,
         "runs": usual_runs(span),
         "zero_run": 2 * int(np.sort(stops - starts)[-4:][0]) if usually_zero else 0,
@@ -62,7 +65,7 @@ def screen(habits: dict[str, Any], recent: Series, policy: Policy = DEFAULT_POLI
         return policy.detector != "none"
     if habits.get("version") != VERSION or habits["step"] != recent.step:
         return True
-    slots = np.flatnonzero(~np.isnan(recent.values))
+    slots = (~np.isnan(recent.values)).nonzero()[0]
     if not len(slots):
         return False
     x, limits = in_unit(recent.values[slots], habits["unit"]), policy.thresholds
@@ -95,22 +98,26 @@ def _falls_or_leaps(baseline: dict[str, Any], x: Floats, hours: Ints, limits: Th
 
 def _is_flat(baseline: dict[str, Any], x: Floats, hours: Ints, limits: Thresholds) -> bool:
     """Whether the rules for zeros or stuck values might apply."""
-    starts, lengths = equal_runs(x)
+    equal = EqualRuns(x)
+    starts, lengths = equal.starts, equal.lengths
     per_hour = 3600 / baseline["step"]
     least = max(3, limits.stuck_minutes / 60 * per_hour)
-    for run in np.flatnonzero((lengths >= least) | (x[starts] == 0)):
-        start, length = starts[run], lengths[run]
+    for run in ((lengths >= least) | (equal.values == 0)).nonzero()[0]:
+        start, length, value = int(starts[run]), int(lengths[run]), float(equal.values[run])
         # A run at either end has an unknown length. Nightly zeros are tested by their hours.
-        nightly = x[start] == 0 and len(baseline["odd_zero_hours"]) >= NIGHTLY_ODD_HOURS
+        nightly = value == 0 and len(baseline["odd_zero_hours"]) >= NIGHTLY_ODD_HOURS
         outside = start == 0 or start + length == len(x)
         if outside and length > CONTEXT_HOURS * per_hour and not nightly:
             return True
-        if x[start] == 0:
-            odd = sum(hour in baseline["odd_zero_hours"] for hour in hours[start : start + length])
+        if value == 0:
+            odd = sum(
+                hour in baseline["odd_zero_hours"]
+                for hour in hours[start : start + length].tolist()
+            )
             if length > SLACK * baseline["zero_run"] or odd >= ODD_RUN_HOURS * per_hour:
                 return True
         else:
-            _, chance, usual = min(baseline["runs"], key=lambda row: abs(row[0] - x[start]))
+            _, chance, usual = min(baseline["runs"], key=lambda row: abs(row[0] - value))
             if length > usual and (length - 1) * -np.log(chance) >= SLACK * limits.stuck_suspect:
                 return True
     return False

@@ -4,10 +4,12 @@ The constants here and in `rules/` were chosen by hand during development, on th
 docs/data.md.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
 
+from loadrepair.detect.equal_runs import EqualRuns
 from loadrepair.detect.policy import Thresholds
 from loadrepair.series import DAY, Floats, Ints, Mask, Series, cover, runs
 
@@ -48,10 +50,10 @@ def normalise(values: Floats) -> tuple[Floats, float]:
     """
     sample = values[:: max(1, len(values) // 251)]
     sample = abs(sample[abs(sample) > 0])
-    unit = np.ldexp(0.5, np.frexp(quantile(sample, 0.5) or 1.0)[1])
+    unit = math.ldexp(0.5, math.frexp(quantile(sample, 0.5) or 1.0)[1])
     if np.count_nonzero(values < 0) > np.count_nonzero(values > 0):
         unit = -unit
-    return in_unit(values, unit), float(unit)
+    return in_unit(values, unit), unit
 
 
 def in_unit(values: Floats, unit: float) -> Floats:
@@ -64,33 +66,51 @@ def quantile(values: Floats | Ints, share: float) -> float:
     """The quantile by nearest rank, or 0 with no values. It is much faster than `np.quantile`."""
     if not len(values):
         return 0.0
-    rank = int(share * (len(values) - 1) + 0.5)
-    return float(np.partition(values, rank)[rank])
+    rank, parted = _rank(len(values), share), values.copy()
+    parted.partition(rank)
+    return float(parted[rank])
+
+
+def ranked_quantile(ranked: Floats, share: float) -> float:
+    """The same of ascending values."""
+    return float(ranked[_rank(len(ranked), share)]) if len(ranked) else 0.0
+
+
+def _rank(count: int, share: float) -> int:
+    return int(share * (count - 1) + 0.5)
 
 
 def running_sum(values: Floats | Ints | Mask) -> Floats:
     """`result[stop] - result[start]` is the sum of `values[start:stop]`."""
     result = np.zeros(len(values) + 1)
-    np.cumsum(values, out=result[1:])
+    values.cumsum(out=result[1:])
     return result
 
 
-def resolution_of(steps: Floats) -> float:
-    """The meter's last digit, from the steps between normalised readings. It is at most 1.
+def resolution_of(sizes: Floats) -> float:
+    """The meter's last digit, from the ascending sizes of the steps between normalised readings.
 
-    That is the smallest step which is common, or else the smallest of all.
+    That is the smallest step which is common, or else the smallest of all. It is at most 1.
     """
-    sizes = abs(steps)
-    sizes = np.sort(sizes[sizes > 1e-6])
+    sizes = sizes[sizes.searchsorted(1e-6, "right") :]
     if not len(sizes):
         return 1.0
     # A few readings of noise, or in the wrong unit, lie off the meter's own grid.
     small, often = sizes[: len(sizes) // 3], max(COMMON_STEPS, len(sizes) // COMMON_ONE_IN)
-    common = np.flatnonzero(small[often:] < SAME_STEP * small[:-often])
+    common = (small[often:] < SAME_STEP * small[:-often]).nonzero()[0]
     digit = sizes[common[0] if len(common) else 0]
-    first, same, near = np.searchsorted(sizes, digit * np.array([1, SAME_STEP, 1.5]))
+    first, same, near = sizes.searchsorted([digit, digit * SAME_STEP, digit * 1.5]).tolist()
     # On a grid, the next larger step is twice as large.
     return float(min(digit if near - same < same - first else sizes[0], 1.0))
+
+
+def log_steps(x: Floats) -> Floats:
+    """The log of each reading's ratio to the one before; 0 unless both are positive."""
+    logs = np.log(np.where(x > 0, x, np.nan))
+    steps = np.zeros(len(x))
+    np.subtract(logs[1:], logs[:-1], out=steps[1:])
+    steps[np.isnan(steps)] = 0
+    return steps
 
 
 def is_idle(peak: float, median: float, resolution: float) -> bool:
@@ -106,22 +126,29 @@ class Span:
     """
 
     def __init__(self, series: Series, limits: Thresholds) -> None:
-        self.limits = limits
+        self.series, self.limits = series, limits
         self.step = series.step
         self.per_day = series.per_day
-        self.slots = np.flatnonzero(~np.isnan(series.values))
+        self.slots = (~np.isnan(series.values)).nonzero()[0]
         self.x, self.unit = normalise(series.values[self.slots])
         self.size = len(self.x)
         self.days = self.size / self.per_day
-        self._start = series.start
+        # What a rule returns that finds nothing. It is shared, so no rule may change it.
+        self.nothing = np.zeros(self.size, np.bool_)
         # Days are counted back from the newest reading, so that the last one is whole.
-        self._day_starts = np.maximum(np.arange(self.size, 0, -self.per_day) - self.per_day, 0)[
-            ::-1
-        ]
+        self._day_starts = np.arange(self.size - self.per_day, -self.per_day, -self.per_day)[::-1]
+        self._day_starts[:1] = 0
+
+    def is_of(self, series: Series) -> bool:
+        """Whether the series has exactly this span's readings, at the same times."""
+        own = self.series
+        return (own.start, own.step) == (series.start, series.step) and (
+            own.values.tobytes() == series.values.tobytes()
+        )
 
     def count(self, hours: float, least: int = 1) -> int:
         """The number of readings in so many hours, but at least `least`."""
-        return max(least, int(np.ceil(hours * 3600 / self.step)))
+        return max(least, math.ceil(hours * 3600 / self.step))
 
     def cover(self, starts: Ints, stops: Ints) -> Mask:
         return cover(self.size, starts, stops)
@@ -147,7 +174,7 @@ class Span:
     @cached_property
     def hour(self) -> Ints:
         """The hour of the day in UTC. The rules ask only whether two readings share one."""
-        return (self._start + self.slots * self.step) % DAY // 3600
+        return (self.series.start + self.slots * self.step) % DAY // 3600
 
     @cached_property
     def steps(self) -> Floats:
@@ -159,13 +186,33 @@ class Span:
     @cached_property
     def usual_step(self) -> float:
         """The upper quartile of the steps' sizes, outside any noise."""
-        return quantile(
-            abs(self.steps[self.x > self.noise_band] if self.noise_band else self.steps), 0.75
-        )
+        if self.noise_band:
+            return quantile(abs(self.steps[self.x > self.noise_band]), 0.75)
+        return ranked_quantile(self._step_sizes, 0.75)
 
     @cached_property
     def resolution(self) -> float:
-        return resolution_of(self.steps)
+        return resolution_of(self._step_sizes)
+
+    @cached_property
+    def _step_sizes(self) -> Floats:
+        return np.sort(abs(self.steps))
+
+    @cached_property
+    def log_steps(self) -> Floats:
+        return log_steps(self.x)
+
+    @cached_property
+    def equal_runs(self) -> EqualRuns:
+        return EqualRuns(self.x)
+
+    @cached_property
+    def negative_runs(self) -> tuple[Ints, Ints]:
+        return runs(self.x < 0)
+
+    @cached_property
+    def median(self) -> float:
+        return quantile(self.x, 0.5)
 
     @cached_property
     def peak(self) -> float:
@@ -174,7 +221,8 @@ class Span:
     @cached_property
     def level(self) -> float:
         """The root mean square of the readings, with those above the peak cut down to it."""
-        return float(np.sqrt(np.mean(np.minimum(abs(self.x), self.peak) ** 2)))
+        sizes = np.minimum(abs(self.x), self.peak)
+        return math.sqrt(sizes @ sizes / self.size)
 
     @cached_property
     def noise_band(self) -> float:
@@ -191,7 +239,7 @@ class Span:
     @cached_property
     def calm(self) -> Mask:
         """Positive readings that are not beside a negative one, and so are unlikely to be noise."""
-        starts, stops = runs(self.x < 0)
+        starts, stops = self.negative_runs
         return (self.x > self.noise_band) & ~self.cover(starts - NOISE_MARGIN, stops + NOISE_MARGIN)
 
     @cached_property
@@ -203,24 +251,20 @@ class Span:
     @cached_property
     def steady(self) -> bool:
         """Whether zero is many steps away even at the floor, as on a feeder but not in a home."""
-        return self.floor > max(
-            STEADY_STEPS * self.usual_step,
-            STEADY_COUNTS * self.resolution,
-            STEADY_SHARE * quantile(self.x, 0.5),
-        )
+        least = max(STEADY_STEPS * self.usual_step, STEADY_COUNTS * self.resolution)
+        return self.floor > least and self.floor > STEADY_SHARE * self.median
 
     @cached_property
     def idle(self) -> bool:
-        return is_idle(self.peak, quantile(self.x, 0.5), self.resolution)
+        return is_idle(self.peak, self.median, self.resolution)
 
     @cached_property
     def two_way(self) -> bool:
         """Whether the meter exports as well as imports."""
-        negative = self.x < 0
-        starts, stops = runs(negative)
+        starts, stops = self.negative_runs
         if len(starts) < FEWEST_EXPORTS:
             return False
-        lengths = stops - starts
+        negative, lengths = self.x < 0, stops - starts
         # Noise changes sign like a coin, whereas export lasts, or keeps to its hours of the day.
         lasting = lengths[lengths >= self.count(EXPORT_HOURS, EXPORT_READINGS)]
         if self.steady:

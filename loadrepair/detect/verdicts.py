@@ -1,11 +1,15 @@
 """What a detector says about each slot."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from loadrepair.series import Mask
+
+if TYPE_CHECKING:
+    from loadrepair.detect.span import Span
 
 # Index 0 is a healthy or missing reading.
 REASONS = ("", "zero", "noise", "stuck", "spike", "sign", "scale", "outlier")
@@ -17,6 +21,8 @@ class Verdicts:
 
     reason: NDArray[np.uint8]  # Index into REASONS.
     replace: Mask
+    # The default detector's last span, whose statistics `profile` need not work out again.
+    span: "Span | None" = field(default=None, repr=False)
 
     @classmethod
     def healthy(cls, size: int) -> "Verdicts":

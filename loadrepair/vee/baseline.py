@@ -4,6 +4,7 @@ This adds to the detector's own baseline what the engine knows: the meter's kind
 which a generator's zeros are suspect.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,11 @@ from loadrepair.vee.findings import Validation
 from loadrepair.vee.meter import Meter
 
 
-def learn_baseline(case: Case, found: Validation, measured: Series) -> dict[str, Any] | None:
-    """Learn the baseline of `measured`, the detector's input. It takes a week of readings."""
-    verdicts = detect.Verdicts.healthy(len(measured))
-    verdicts.replace[:] = np.isnan(found.valid[found.first : found.stop])
+def learn_baseline(
+    case: Case, found: Validation, measured: Series, detected: detect.Verdicts
+) -> dict[str, Any] | None:
+    """Learn the baseline from the detector's input and result. It takes a week of readings."""
+    verdicts = replace(detected, replace=np.isnan(found.valid[found.first : found.stop]))
     baseline = detect.profile(measured, verdicts)
     if baseline is None:
         return None
@@ -39,9 +41,11 @@ def needs_validation(baseline: dict[str, Any], recent: Series, meter: Meter) -> 
         return True
     if meter.detection.detector == "none":
         return False
+    large = values[abs(values) >= LARGE_CODE]
     # A baseline without a kind may have been raised by absurd values, and cannot be relied on.
-    if "kind" not in baseline or is_error_code(values[abs(values) >= LARGE_CODE]).any():
+    if "kind" not in baseline or (len(large) and is_error_code(large).any()):
         return True
-    if np.isin(recent.stamps[values == 0] % DAY // 3600, baseline["noon_hours"]).any():
+    noon = baseline["noon_hours"]
+    if noon and np.isin(recent.stamps[values == 0] % DAY // 3600, noon).any():
         return True
     return detect.screen(baseline, recent, meter.detection)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from loadrepair.grid import Period, are_totals
-from loadrepair.series import DAY, Floats, Mask, cover, run_lengths, runs
+from loadrepair.series import DAY, Floats, Mask, cover, longer_than, runs
 from loadrepair.vee.case import LONGEST_LISTED_GAP, Case
 from loadrepair.vee.totals import Totals
 
@@ -40,7 +40,7 @@ class Coverage:
         empty[first:stop] = (absent & in_service)[first:stop]
         no_supply, some_supply_lost = outage_slots(case)
         holes = empty & ~no_supply
-        holes &= metered | (run_lengths(holes) * case.raw.step <= LONGEST_LISTED_GAP)
+        holes &= metered | ~longer_than(holes, LONGEST_LISTED_GAP // case.raw.step)
         return cls(
             first,
             stop,
@@ -97,8 +97,8 @@ def _silence(case: Case, accounted: Mask, stop: int) -> Mask:
 def _other_step(case: Case, values: Floats) -> Mask:
     """Where each reading covers several slots, so that filling in would count twice."""
     found = np.zeros(len(values), bool)
-    held = np.flatnonzero(~np.isnan(case.raw.values))
-    distances = np.diff(held)
+    held = (~np.isnan(case.raw.values)).nonzero()[0]
+    distances = held[1:] - held[:-1]
     coarse = (distances[1:] == distances[:-1]) & (distances[1:] > 1)
     if case.meter.is_power or not coarse.any():
         return found

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from loadrepair import detect
-from loadrepair.series import Floats, Ints, Mask
+from loadrepair.series import Floats, Mask
 from loadrepair.vee.coverage import Coverage
 from loadrepair.vee.events.catch_ups import CatchUp
 from loadrepair.vee.events.daylight import Daylight
@@ -32,7 +33,7 @@ class Validation:
     valid: Floats  # What may serve as a reference; NaN elsewhere.
     derived: Mask  # The value comes from the register.
     totals: Totals | None
-    reason: Ints = field(init=False)  # An index into REASONS.
+    reason: NDArray[np.uint8] = field(init=False)  # An index into REASONS.
     suspect: Mask = field(init=False)  # The value is kept.
     estimate: Mask = field(init=False)
     zeroed: Mask = field(init=False)  # There is no reading, but the value is known to be zero.
@@ -45,7 +46,7 @@ class Validation:
 
     def __post_init__(self) -> None:
         size = len(self.values)
-        self.reason = np.zeros(size, np.int64)
+        self.reason = np.zeros(size, np.uint8)
         self.suspect, self.estimate, self.zeroed, self.unfilled = np.zeros((4, size), bool)
 
     @property
@@ -69,6 +70,8 @@ class Validation:
 
     def mark(self, slots: Mask | slice, state: Mask | None, reason: str | None = None) -> None:
         """Put the slots in `state`, which is one of the four masks, or in none of them."""
+        if not isinstance(slots, slice) and not np.count_nonzero(slots):
+            return
         for mask in (self.suspect, self.estimate, self.zeroed, self.unfilled):
             mask[slots] = mask is state
         if reason or state is None:

@@ -33,13 +33,15 @@ def find(case: Case, found: Validation) -> None:
     holes = found.estimate & found.has_reason("missing") & np.isnan(values)
     usual = _witnesses(case, found)
     starts, stops, has_zeros = _runs(zeros | usual, holes, grid.step)
+    if not len(starts):
+        return
     readings = grid.with_values(found.valid).without(zeros | found.zeroed)
-    if not len(starts) or np.isnan(readings.values).all():
+    if np.isnan(readings.values).all():
         return
 
     reference = Reference(readings)
-    before = partial_log_odds(reference, values, (starts - 1).clip(0), -1)
-    after = partial_log_odds(reference, values, stops.clip(0, len(grid) - 1), 1)
+    before = partial_log_odds(reference, values, np.maximum(starts - 1, 0), -1)
+    after = partial_log_odds(reference, values, np.minimum(stops, len(grid) - 1), 1)
     own = (before + after) * has_zeros
     is_frequent = (own.sum() - own >= FREQUENT_LOG_ODDS) & (has_zeros.sum() > FREQUENT_RUNS)
     mostly_partial = 2 * np.count_nonzero(own > 0) > has_zeros.sum()
@@ -88,17 +90,18 @@ def _runs(zeros: Mask, holes: Mask, step: int) -> tuple[Ints, Ints, Mask]:
     A short hole between zeros belongs to them. Any other may well outlast the cut beside it.
     """
     starts, stops = runs(holes)
-    padded = np.r_[False, zeros, False]
+    padded = np.concatenate([[False], zeros, [False]])
     inner = padded[starts] & padded[stops + 1] & ((stops - starts) * step <= LONGEST_INNER_HOLE)
     gaps = ~inner & ((stops - starts) * step >= SHORTEST_GAP)
     firsts, ends = runs(zeros | cover(len(zeros), starts[inner], stops[inner]))
     has_zeros = np.arange(len(firsts) + gaps.sum()) < len(firsts)
-    return np.r_[firsts, starts[gaps]], np.r_[ends, stops[gaps]], has_zeros
+    return np.concatenate([firsts, starts[gaps]]), np.concatenate([ends, stops[gaps]]), has_zeros
 
 
 def _witnesses(case: Case, found: Validation) -> Mask:
     zeros = (found.values == 0) & ~found.is_flagged & found.coverage.in_service
-    if found.daylight or zeros.sum() > MOST_ZEROS * np.count_nonzero(~np.isnan(found.values)):
+    most = MOST_ZEROS * np.count_nonzero(~np.isnan(found.values))
+    if found.daylight or not 0 < np.count_nonzero(zeros) <= most:
         return np.zeros(len(zeros), bool)
     starts, stops = runs(zeros)
     long = (stops - starts) * case.raw.step >= SHORTEST_WITNESS

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from loadrepair.detect.span import running_sum
-from loadrepair.series import Mask, cover, runs
+from loadrepair.series import Mask, cover, holds_any, runs
 from loadrepair.vee.case import Case
 from loadrepair.vee.findings import Validation
 
@@ -39,8 +38,7 @@ def scopes(case: Case, validation: Validation) -> tuple[Mask, Mask]:
 def whole(episodes: Mask, reached: Mask) -> Mask:
     """Widen the mask `reached` to the whole of each run of `episodes` that it overlaps."""
     starts, stops = runs(episodes)
-    before = running_sum(reached)
-    overlaps = before[stops] > before[starts]
+    overlaps = holds_any(reached, starts, stops)
     return reached | cover(len(reached), starts[overlaps], stops[overlaps])
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from loadrepair import registers
-from loadrepair.detect.span import quantile, running_sum
+from loadrepair.detect.span import quantile
 from loadrepair.grid import JITTER
-from loadrepair.series import Floats, Ints, Mask, cover
+from loadrepair.series import Floats, Ints, Mask, cover, holds_any
 from loadrepair.vee.case import Case, RegisterEvent
 from loadrepair.vee.events.absurd import LARGE_CODE, is_error_code
 
@@ -108,8 +108,7 @@ class Totals:
 
     def holding(self, mask: Mask) -> Ints:
         """The stretches that hold a marked slot."""
-        before = running_sum(mask)
-        return np.flatnonzero(before[self.stops] > before[self.starts])
+        return np.flatnonzero(holds_any(mask, self.starts, self.stops))
 
     def overlapping(self, start: int, stop: int) -> Ints:
         return np.arange(

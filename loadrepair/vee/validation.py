@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from loadrepair import detect
 from loadrepair.detect.weather import allow_for_weather
 from loadrepair.errors import ModelError
-from loadrepair.series import Floats, Mask, Series, cover, run_lengths, runs
+from loadrepair.series import Floats, Mask, Series, longer_than, run_lengths
 from loadrepair.vee import interruptions
 from loadrepair.vee.baseline import learn_baseline
 from loadrepair.vee.case import Case, RegisterEvent
@@ -39,7 +39,8 @@ def validate(case: Case) -> Validation:
     _mark_impossible(case, found)
     _mark_nights(case, found)
     measured = case.raw.with_values(found.valid.copy()).window(found.first, found.stop)
-    _mark_faults(case, found, measured)
+    detected = _detect(case, found, measured)
+    _mark_faults(case, found, measured, detected)
     _mark_catch_ups(case, found, ~untested & ~case.accepted)
     if found.totals:
         _consult_register(case, found, found.totals)
@@ -54,7 +55,7 @@ def validate(case: Case) -> Validation:
     found.valid[found.estimate | found.unfilled | coverage.no_supply] = np.nan
     interruptions.find(case, found)
     if case.wants_baseline:
-        found.baseline = learn_baseline(case, found, measured)
+        found.baseline = learn_baseline(case, found, measured, detected)
     if case.borrowed is not None:
         found.valid[case.borrowed] = values[case.borrowed]
     return found
@@ -71,7 +72,7 @@ def readings_or_register(case: Case) -> tuple[Floats, Totals | None]:
 
 def _mark_holes(case: Case, found: Validation) -> None:
     coverage, holes = found.coverage, found.coverage.holes
-    is_long = run_lengths(holes) * case.raw.step > case.meter.max_gap
+    is_long = longer_than(holes, case.meter.max_gap // case.raw.step)
     found.mark(holes, found.estimate)
     found.mark(holes & is_long, found.unfilled, "too_long")
     # Between two register reads the energy is known, however long the hole is.
@@ -104,14 +105,21 @@ def _mark_nights(case: Case, found: Validation) -> None:
         found.valid[night & ~found.coverage.silent] = 0
 
 
-def _mark_faults(case: Case, found: Validation, measured: Series) -> None:
-    """What the meter's detector finds, as far as it applies to this kind of meter."""
-    policy = case.meter.detection
+def _detect(case: Case, found: Validation, measured: Series) -> detect.Verdicts:
     try:
-        verdicts = detect.detect(measured, policy, case.models)
+        return detect.detect(measured, case.meter.detection, case.models)
     except ModelError as error:
         found.warnings.append(f"{error} The default detector was used.")
-        verdicts = detect.detect(measured)
+        return detect.detect(measured)
+
+
+def _mark_faults(
+    case: Case, found: Validation, measured: Series, verdicts: detect.Verdicts
+) -> None:
+    """What the meter's detector finds, as far as it applies to this kind of meter."""
+    policy = case.meter.detection
+    if not found.daylight and not verdicts.reason.any():
+        return
     fault, replace = np.zeros(len(case.raw), np.uint8), np.zeros(len(case.raw), bool)
     fault[found.first : found.stop] = verdicts.reason
     replace[found.first : found.stop] = verdicts.replace
@@ -123,7 +131,7 @@ def _mark_faults(case: Case, found: Validation, measured: Series) -> None:
     if case.meter.kind == "net":
         fault[fault == REASON["sign"]] = 0
     fault[found.coverage.no_supply & (fault == REASON["noise"])] = 0
-    if policy.detector == "habits":
+    if policy.detector == "habits" and replace.any():
         replace &= ~_may_be_true(case.raw.with_values(found.valid), fault, replace, policy)
     flagged = (fault > 0) & ~case.accepted & ~found.is_flagged
     found.reason[flagged] = fault[flagged]
@@ -226,10 +234,8 @@ def _consult_register(case: Case, found: Validation, totals: Totals) -> None:
 def _limit_length(case: Case, found: Validation) -> None:
     """A fault longer than `max_gap` is not estimated. If it is impossible, it gets no value."""
     known_total = found.has_reason("catch_up") | found.coverage.metered & np.isnan(found.values)
-    starts, stops = runs(found.estimate & ~known_total)
-    long = (stops - starts) * case.raw.step > case.meter.max_gap
-    barred = cover(len(case.raw), starts[long], stops[long]) | ~found.coverage.in_service
-    barred &= found.estimate & ~np.isnan(found.values)
+    too_long = longer_than(found.estimate & ~known_total, case.meter.max_gap // case.raw.step)
+    barred = (too_long | ~found.coverage.in_service) & found.estimate & ~np.isnan(found.values)
     impossible = found.has_reason("absurd", "limit")
     found.mark(barred & impossible, found.unfilled)
     found.mark(barred & ~impossible, found.suspect)

@@ -36,8 +36,13 @@ def validate_by_baseline(series: Series, policy: Policy) -> Verdicts:
     for first, stop, own in _parts(series):
         span = Span(series.window(first, stop), policy.thresholds)
         found = _validate_span(span, policy)
-        slots = first + span.slots[own]
-        verdicts.reason[slots], verdicts.replace[slots] = found.reason[own], found.replace[own]
+        flagged = own.start + found.reason[own].nonzero()[0]
+        slots = first + span.slots[flagged]
+        verdicts.reason[slots], verdicts.replace[slots] = (
+            found.reason[flagged],
+            found.replace[flagged],
+        )
+        verdicts.span = span
     return verdicts
 
 
@@ -47,7 +52,7 @@ def _validate_span(span: Span, policy: Policy) -> Verdicts:
         if policy.actions.get(reason) == "ignore":
             continue
         suspect, certain = rule(span)
-        if suspect.any():
+        if np.count_nonzero(suspect):
             verdicts.add(reason, suspect, certain)
     return verdicts
 

@@ -3,10 +3,8 @@
 import numpy as np
 
 from loadrepair.detect.span import Span, quantile, running_sum
-from loadrepair.series import Floats, Ints, Mask, runs
+from loadrepair.series import Mask, runs
 
-# Runs on either side, in order of value, that show how often a level repeats by itself.
-NEIGHBOURS = 100
 # A run of a value that this share of the other readings has too is often right, and so stays.
 COMMON = 0.1
 # A run is usual if this many other runs of its value are at least half as long.
@@ -35,8 +33,6 @@ FEWEST_ZERO_DAYS, ZERO_EVERY_DAYS, STEADY_ZERO_EVERY_DAYS, ZERO_DAYS_SHARE = 5, 
 SAME_LEVEL_COUNTS = 1.5
 # The repeats at the ends of a stuck run are kept while they are at least this likely by chance.
 TRUE_REPEAT_CHANCE = 0.1
-# A value with more runs than this needs no neighbours to show how often it repeats.
-ENOUGH_RUNS = 20
 # The baseline stores this many evenly ranked values, and those of this many of the longest runs.
 SAMPLE_VALUES, SAMPLE_LONG_RUNS = 12, 40
 # Another week has the same run of zeros if more than this share of those slots is zero.
@@ -74,7 +70,7 @@ def find_zeros(span: Span) -> tuple[Mask, Mask]:
     for run in np.flatnonzero(suspect):
         suspect[run] = not _weekly(span, zero, starts[run], stops[run])
     certain &= suspect & (lengths <= span.longest)
-    if not (span.steady or touches):
+    if certain.any() and not (span.steady or touches):
         # A power cut begins and ends within an interval, which then reads low. Its zeros are true.
         flanks = np.minimum(span.x[starts - 1], span.x[np.minimum(stops, span.size - 1)])
         certain &= (flanks <= 0) | (flanks > PARTIAL_SHARE * span.floor)
@@ -84,10 +80,12 @@ def find_zeros(span: Span) -> tuple[Mask, Mask]:
 def often_zero(span: Span) -> bool:
     """Whether zeros are part of the baseline: they come on many days, or fill half the time."""
     zero = span.x == 0
+    if not zero.any():
+        return False
     spells = min(len(runs(zero)[0]), span.days_with(zero))
     every = STEADY_ZERO_EVERY_DAYS if span.steady else ZERO_EVERY_DAYS
     enough = min(max(2, span.days * ZERO_DAYS_SHARE), max(FEWEST_ZERO_DAYS, span.days / every))
-    return bool(spells >= enough or zero.mean() > 0.5)
+    return bool(spells >= enough or 2 * np.count_nonzero(zero) > span.size)
 
 
 def odd_zero_hours(span: Span) -> Mask:
@@ -103,14 +101,14 @@ def find_stuck(span: Span) -> tuple[Mask, Mask]:
     reading at that level repeats.
     """
     limits = span.limits
-    starts, lengths = equal_runs(span.x)
-    values = span.x[starts]
+    equal = span.equal_runs
+    starts, lengths, values = equal.starts, equal.lengths, equal.values
     shortest = span.count(limits.stuck_minutes / 60, FEWEST_READINGS)
-    long = np.flatnonzero((lengths >= shortest) & (values != 0))
+    long = ((lengths >= shortest) & (values != 0)).nonzero()[0]
     suspect, certain = np.zeros((2, span.size), np.bool_)
     if not len(long):
         return suspect, certain
-    chances = repeat_chance(values, lengths, long)
+    chances = equal.repeat_chance(long)
     evidence = (lengths[long] - 1) * -np.log(chances)
     for index in np.flatnonzero(evidence >= limits.stuck_suspect):
         run, chance = long[index], chances[index]
@@ -130,42 +128,18 @@ def find_stuck(span: Span) -> tuple[Mask, Mask]:
     return suspect, certain
 
 
-def equal_runs(x: Floats) -> tuple[Ints, Ints]:
-    """Start and length of every run of equal readings, single ones included."""
-    changes = np.ones(len(x) + 1, np.bool_)
-    np.not_equal(x[1:], x[:-1], out=changes[1:-1])
-    edges = np.flatnonzero(changes)
-    return edges[:-1], edges[1:] - edges[:-1]
-
-
-def repeat_chance(values: Floats, lengths: Ints, chosen: Ints) -> Floats:
-    """How likely a reading at each chosen run's level is to repeat, going by the other runs."""
-    order = np.argsort(values)
-    ranked, repeats = values[order], running_sum(lengths[order] - 1)
-    first = np.searchsorted(ranked, values[chosen])
-    last = np.searchsorted(ranked, values[chosen], "right")
-    # A common value has enough runs of its own to go by.
-    reach = np.where(last - first > ENOUGH_RUNS, 0, NEIGHBOURS)
-    low, high = np.maximum(first - reach, 0), np.minimum(last + reach, len(values))
-    others = repeats[high] - repeats[low] - (lengths[chosen] - 1)
-    return (others + 0.5) / (others + high - low)
-
-
 def usual_runs(span: Span) -> list[list[float]]:
     """For sample values: the value, its chance of a repeat, and its fourth longest run."""
-    starts, lengths = equal_runs(span.x)
-    values = span.x[starts]
-    order = np.argsort(values)
-    spread = order[np.linspace(0, len(order) - 1, SAMPLE_VALUES).astype(np.int64)]
-    chosen = np.r_[
-        spread, np.argsort(-lengths)[: min(SAMPLE_LONG_RUNS, np.count_nonzero(lengths > 2))]
-    ]
-    chosen = chosen[np.unique(values[chosen], return_index=True)[1]]
-    rows = []
-    for value, chance in zip(values[chosen], repeat_chance(values, lengths, chosen), strict=True):
-        same = np.sort(lengths[values == value])
-        rows.append([float(value), round(float(chance), 5), int(same[-4]) if len(same) > 3 else 0])
-    return rows
+    equal = span.equal_runs
+    spread = equal.order[np.arange(SAMPLE_VALUES) * (len(equal.order) - 1) // (SAMPLE_VALUES - 1)]
+    long = (equal.lengths > 2).nonzero()[0]
+    longest = long[(-equal.lengths[long]).argsort(kind="stable")[:SAMPLE_LONG_RUNS]]
+    chosen = np.concatenate([spread, longest])
+    values, firsts = np.unique(equal.values[chosen], return_index=True)
+    chosen = chosen[firsts]
+    chances = equal.repeat_chance(chosen).round(5)
+    columns = values.tolist(), chances.tolist(), equal.nth_longest(chosen, 4)
+    return [list(row) for row in zip(*columns, strict=True)]
 
 
 def _weekly(span: Span, zero: Mask, start: int, stop: int) -> bool:

@@ -55,6 +55,8 @@ def find_dips(span: Span) -> tuple[Mask, Mask]:
     """Stretches near zero that keep their sign, as on a meter that cannot count backwards."""
     size = abs(span.x)
     starts, stops = runs(size < dip_limit(span))
+    if not len(starts):
+        return span.nothing, span.nothing
     # A lasting fall is the meter's new level.
     brief = (starts > 0) & (stops - starts <= span.count(span.limits.longest_hours))
     if span.two_way:
@@ -83,6 +85,8 @@ def dip_limit(span: Span) -> float:
 def _one_way_noise(span: Span) -> list[tuple[slice, slice, float]]:
     """Each stretch of noise, the part of it that is certain, and its log odds."""
     x = span.x
+    if not len(span.negative_runs[0]):
+        return []
     loudest = LOUDEST * span.level * (1 if span.steady else 0.5)
     seeds = np.flatnonzero((x < 0) & (x > -DEVIATIONS * loudest))
     if not len(seeds) or not span.calm.any():

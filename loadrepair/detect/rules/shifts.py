@@ -1,10 +1,12 @@
 """Stretches that keep the load's shape but have the wrong sign or scale."""
 
+import math
+
 import numpy as np
 
 from loadrepair.detect.policy import Thresholds
 from loadrepair.detect.span import Span, quantile
-from loadrepair.series import Floats, Mask, runs
+from loadrepair.series import Mask
 
 # A wrong sign leaps from over the first share of the floor to under minus the second.
 LEAP_FROM, LEAP_TO = 0.7, 0.5
@@ -22,8 +24,9 @@ STRETCH_DAYS, FEWEST_READINGS, BASELINE_DAYS = 7, 4, 14
 
 def find_wrong_signs(span: Span) -> tuple[Mask, Mask]:
     """Negative readings on a meter that does not export."""
-    x = span.x
-    starts, stops = runs((x < 0) & (not span.two_way))
+    x, (starts, stops) = span.x, span.negative_runs
+    if not len(starts) or span.two_way:
+        return span.nothing, span.nothing
     # A long first run is the old sign, and what follows it the new one.
     keep = (starts > 0) | (stops < span.per_day)
     starts, stops = starts[keep], stops[keep]
@@ -43,8 +46,9 @@ def find_rescaled(span: Span) -> tuple[Mask, Mask]:
     suspect, certain = np.zeros((2, span.size), np.bool_)
     if span.two_way:
         return suspect, certain
-    leaps = log_steps(span.x)
-    edges = np.flatnonzero(abs(leaps) > leap_limit(span.usual_top(abs(leaps)), span.limits))
+    leaps = span.log_steps
+    sizes = abs(leaps)
+    edges = (sizes > leap_limit(span.usual_top(sizes), span.limits)).nonzero()[0]
     done = 0
     for start in edges.tolist():
         if start <= done or start < span.per_day:
@@ -67,17 +71,8 @@ def find_rescaled(span: Span) -> tuple[Mask, Mask]:
     return suspect, certain
 
 
-def log_steps(x: Floats) -> Floats:
-    """The log of each reading's ratio to the one before; 0 unless both are positive."""
-    logs = np.log(np.where(x > 0, x, np.nan))
-    steps = np.zeros(len(x))
-    np.subtract(logs[1:], logs[:-1], out=steps[1:])
-    steps[np.isnan(steps)] = 0
-    return steps
-
-
 def leap_limit(usual_leap: float, limits: Thresholds) -> float:
-    return max(np.log(limits.scale_suspect), UNUSUAL_LEAP * usual_leap)
+    return max(math.log(limits.scale_suspect), UNUSUAL_LEAP * usual_leap)
 
 
 def _common_factor(span: Span, start: int, stop: int, leap: float) -> float | None:

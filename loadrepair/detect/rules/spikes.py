@@ -28,9 +28,10 @@ def find_spikes(span: Span) -> tuple[Mask, Mask]:
     """Brief readings several times the usual peak, and longer ones that are far above it."""
     limits, size = span.limits, abs(span.x)
     peak = spike_reference(span)
+    starts, stops = runs(size > limits.spike_suspect * peak)
+    if peak == 0 or not len(starts):
+        return span.nothing, span.nothing
     suspect, certain = np.zeros((2, span.size), np.bool_)
-    if peak == 0:
-        return suspect, certain
     # One appliance more can multiply the peak of a home, but not of a feeder.
     needed = limits.spike_replace * (1 if span.steady else 2)
     ceiling = APPLIANCE * span.resolution if span.idle else 0
@@ -38,7 +39,7 @@ def find_spikes(span: Span) -> tuple[Mask, Mask]:
         brief = span.count(STEADY_BRIEF_HOURS, STEADY_BRIEF_READINGS)
     else:
         brief = span.count(BRIEF_HOURS)
-    for start, stop in zip(*runs(size > limits.spike_suspect * peak), strict=True):
+    for start, stop in zip(starts, stops, strict=True):
         run, length = slice(start, stop), stop - start
         if length <= brief:
             local = max(peak, _held_nearby(span, size, start, stop))
@@ -66,9 +67,9 @@ def spike_reference(span: Span) -> float:
 
 def find_jolts(span: Span) -> tuple[Mask, Mask]:
     """A lone reading far from both neighbours on a smooth meter. It may be true, so it stays."""
-    heights = jolt_heights(span.steps)
-    suspect = heights > span.limits.jolt_suspect * usual_jolt(span, heights)
-    return suspect, np.zeros_like(suspect)
+    if (usual := usual_jolt(span)) == np.inf:
+        return span.nothing, span.nothing
+    return jolt_heights(span.steps) > span.limits.jolt_suspect * usual, span.nothing
 
 
 def jolt_heights(steps: Floats) -> Floats:
@@ -79,10 +80,10 @@ def jolt_heights(steps: Floats) -> Floats:
     return heights
 
 
-def usual_jolt(span: Span, heights: Floats) -> float:
+def usual_jolt(span: Span) -> float:
     if not (span.steady or span.two_way) or span.idle:
         return np.inf
-    return max(span.usual_top(heights), LEAST_JOLT * span.level)
+    return max(span.usual_top(jolt_heights(span.steps)), LEAST_JOLT * span.level)
 
 
 def _held_nearby(span: Span, size: Floats, start: int, stop: int) -> float:

@@ -7,7 +7,7 @@ that are separated from all the others by orders of magnitude.
 
 import numpy as np
 
-from loadrepair.detect.span import is_idle, quantile
+from loadrepair.detect.span import is_idle, quantile, ranked_quantile
 from loadrepair.series import Floats, Mask, cover, run_lengths, runs
 from loadrepair.vee.meter import Meter
 
@@ -61,21 +61,37 @@ FEW_VALUES, MANY_VALUES = 3, 10
 STARTS_LOW, STARTS_HIGH = 0.1, 0.9
 
 
+class _Readings:
+    """The values that are not yet known to be absurd. The tests share one sort of their sizes."""
+
+    def __init__(self, values: Floats, per_day: int) -> None:
+        self.values, self.per_day = values, per_day
+        self.size = abs(values)
+        self.size[values == 0] = np.nan
+        self.ranked = np.sort(self.size[self.size > 0])
+
+    def without(self, absurd: Mask | None) -> "_Readings":
+        if absurd is None or not np.count_nonzero(absurd):
+            return self
+        return _Readings(np.where(absurd, np.nan, self.values), self.per_day)
+
+
 def find_absurd(values: Floats, per_day: int, advances: Mask | None = None) -> Mask:
-    """The absurd ones among `values`, which may hold NaN. `advances` marks those of a register."""
-    absurd = abs(values) >= IMPOSSIBLE
+    """The absurd ones among `values`, which may hold NaN. `advances` marks those of a register.
+
+    Each test sees what the earlier ones left, and returns None where it finds nothing.
+    """
+    rest = _Readings(values, per_day).without(abs(values) >= IMPOSSIBLE)
     for find_codes in (_error_codes, _negative_codes):
-        absurd |= find_codes(np.where(absurd, np.nan, values))
-    repeated = _repeated_values(np.where(absurd, np.nan, values))
-    # A register's codes are in its reads. Equal advances are a steady load.
-    absurd |= repeated if advances is None else repeated & ~advances
+        rest = rest.without(find_codes(rest))
+    if (repeated := _repeated_values(rest)) is not None:
+        # A register's codes are in its reads. Equal advances are a steady load.
+        rest = rest.without(repeated if advances is None else repeated & ~advances)
     for test in (_beyond_a_gap, _far_above_most, _rescaled_days):
-        size = np.where(absurd | (values == 0), np.nan, abs(values))
-        known = size[~np.isnan(size)]
-        if len(known) < 3 or known.max() < BRIEF * known.min():
+        if len(rest.ranked) < 3 or rest.ranked[-1] < BRIEF * rest.ranked[0]:
             break
-        absurd |= test(size, per_day)
-    return absurd
+        rest = rest.without(test(rest))
+    return np.isnan(rest.values) & ~np.isnan(values)
 
 
 def grossly_rescaled(values: Floats, rescaled: Mask, per_day: int) -> Mask:
@@ -116,7 +132,11 @@ def is_error_code(values: Floats) -> Mask:
     return abs(size - nearest) <= 1e-7 * nearest
 
 
-def _error_codes(values: Floats) -> Mask:
+def _error_codes(readings: _Readings) -> Mask | None:
+    values, ranked = readings.values, readings.ranked
+    # This is wider than the tolerance of `is_error_code`, and takes no pass over the readings.
+    if (ranked.searchsorted(CODES * (1 - 1e-6)) == ranked.searchsorted(CODES * (1 + 1e-6))).all():
+        return None
     coded = is_error_code(values)
     found = np.zeros(len(values), bool)
     others = values[~coded & ~np.isnan(values)]
@@ -138,24 +158,35 @@ def _error_codes(values: Floats) -> Mask:
     return found
 
 
-def _negative_codes(values: Floats) -> Mask:
+def _negative_codes(readings: _Readings) -> Mask | None:
+    values = readings.values
+    if not np.count_nonzero(values <= max(NEGATIVE_CODES)):
+        return None
     coded = np.isin(values, NEGATIVE_CODES)
     others = values[~coded & ~np.isnan(values)]
     if not coded.any() or not others.any() or quantile(others, NEGATIVE_QUANTILE) < 0:
-        return np.zeros(len(values), bool)
+        return None
     return coded & (-values >= NEGATIVE_CODE_COUNTS * _resolution(others[others > 0]))
 
 
-def _repeated_values(values: Floats) -> Mask:
+def _repeated_values(readings: _Readings) -> Mask | None:
     """Codes whose digits are the maker's own, such as 888 or 1234.5."""
-    size, found = abs(values), np.zeros(len(values), bool)
-    levels, counts = np.unique(size[size > 0], return_counts=True)
-    is_apart = np.r_[True, levels[1:] > (1 + ALONE) * levels[:-1], True]
-    is_repeated = (counts >= REPEATS) & is_apart[:-1] & is_apart[1:]
-    if not is_repeated.any() or np.count_nonzero(~is_repeated) < REPEATS:
-        return found
-    top = quantile(np.repeat(levels[~is_repeated], counts[~is_repeated]), PEAK_QUANTILE)
-    for level in levels[is_repeated & (levels >= REPEATED * top)]:
+    size, ranked = readings.size, readings.ranked
+    # The readings fall into groups with a distance between them. A code is a group of one value.
+    breaks = (ranked[1:] > (1 + ALONE) * ranked[:-1]).nonzero()[0] + 1
+    edges = np.concatenate([[0], breaks, [len(ranked)]])
+    counts = edges[1:] - edges[:-1]
+    if len(counts) < 2:
+        return None
+    levels = ranked[edges[:-1]]
+    is_repeated = (counts >= REPEATS) & (levels == ranked[edges[1:] - 1])
+    others = ranked[(~is_repeated).repeat(counts)]
+    top = ranked_quantile(others, PEAK_QUANTILE)
+    levels = levels[is_repeated & (levels >= REPEATED * top)]
+    if not len(levels) or len(np.unique(others)) < REPEATS:
+        return None
+    found = np.zeros(len(size), bool)
+    for level in levels:
         starts, stops = runs(size == level)
         # A charger that holds the whole site at its limit does so for hours, time and again.
         is_machine = np.count_nonzero(stops - starts > BRIEF_READINGS) >= REPEATS
@@ -164,10 +195,10 @@ def _repeated_values(values: Floats) -> Mask:
     return found & (not found.any() or not _is_standby(size[~found & (size > 0)]))
 
 
-def _beyond_a_gap(size: Floats, per_day: int) -> Mask:
+def _beyond_a_gap(readings: _Readings) -> Mask | None:
     """The readings above the lowest empty range of magnitudes that no appliance can explain."""
-    ranked = np.sort(size[~np.isnan(size)])
-    for cut in np.flatnonzero(ranked[1:] >= BRIEF * ranked[:-1]) + 1:
+    size, ranked, per_day = readings.size, readings.ranked, readings.per_day
+    for cut in (ranked[1:] >= BRIEF * ranked[:-1]).nonzero()[0] + 1:
         low, least = ranked[:cut], ranked[cut]
         high, ratio = size >= least, least / low[-1]
         is_brief = run_lengths(high).max() <= BRIEF_READINGS
@@ -182,37 +213,40 @@ def _beyond_a_gap(size: Floats, per_day: int) -> Mask:
             )
         if is_absurd and _is_intruder(size, high, ratio, per_day):
             return high
-    return np.zeros(len(size), bool)
+    return None
 
 
-def _far_above_most(size: Floats, per_day: int) -> Mask:
+def _far_above_most(readings: _Readings) -> Mask | None:
     """Brief garbage of all magnitudes, which leaves no empty range."""
-    known = size[~np.isnan(size)]
-    top = quantile(known, GARBAGE_QUANTILE)
-    high = size > GROSS * top
-    if not high.any() or len(known) < per_day or _is_standby(known[known <= top]):
-        return np.zeros(len(size), bool)
-    return high & (run_lengths(size > BRIEF * top) <= BRIEF_READINGS)
+    size, ranked = readings.size, readings.ranked
+    top = ranked_quantile(ranked, GARBAGE_QUANTILE)
+    if (
+        ranked[-1] <= GROSS * top
+        or len(ranked) < readings.per_day
+        or _is_standby(ranked[ranked <= top])
+    ):
+        return None
+    return (size > GROSS * top) & (run_lengths(size > BRIEF * top) <= BRIEF_READINGS)
 
 
-def _rescaled_days(size: Floats, per_day: int) -> Mask:
+def _rescaled_days(readings: _Readings) -> Mask | None:
     """Days in the wrong unit. A home's lowest such reading can be close to its true peak."""
-    nothing = np.zeros(len(size), bool)
-    days = np.pad(size, (0, -len(size) % per_day), constant_values=np.nan).reshape(-1, per_day)
-    lows, highs = np.fmin.reduce(days, axis=1), np.fmax.reduce(days, axis=1)
+    size, per_day = readings.size, readings.per_day
+    firsts = np.arange(0, len(size), per_day)
+    lows, highs = np.fmin.reduceat(size, firsts), np.fmax.reduceat(size, firsts)
     if not np.fmax.reduce(lows) >= BRIEF * np.fmin.reduce(highs):
-        return nothing
+        return None
     # No reading of such a day comes near the peak of an ordinary one.
     wrong = lows > np.nanquantile(highs, QUIET_DAY_QUANTILE) * BRIEF / DAY_ALLOWANCE
     starts, stops = runs(wrong)
     near = cover(len(size), (starts - 1) * per_day, (stops + 1) * per_day)
-    inside, usual = days[wrong].ravel(), size[~near & ~np.isnan(size)]
+    inside, usual = size[wrong.repeat(per_day)[: len(size)]], size[~near & ~np.isnan(size)]
     if not wrong.any() or len(usual) < per_day or _is_standby(usual):
-        return nothing
+        return None
     deciles = [0.1, 0.5, 0.9]
     ratio = (np.nanquantile(inside, deciles) / np.quantile(usual, deciles)).min()
     high = near & (size > 2 * quantile(usual, PEAK_QUANTILE))
-    return high if ratio >= GROSS and _is_intruder(size, high, ratio, per_day) else nothing
+    return high if ratio >= GROSS and _is_intruder(size, high, ratio, per_day) else None
 
 
 def _is_intruder(size: Floats, high: Mask, ratio: float, per_day: int) -> bool:

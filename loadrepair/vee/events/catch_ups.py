@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
-from loadrepair.detect.span import running_sum
-from loadrepair.series import Floats, Ints, Mask, Series, cover, runs
+from loadrepair.series import Floats, Ints, Mask, Series, cover, holds_any, or_zero, runs, shifted
 from loadrepair.vee.events.catch_up_odds import CatchUpOdds
 from loadrepair.vee.events.reference import Reference
 from loadrepair.vee.totals import Totals
@@ -36,6 +35,8 @@ FEWEST_VALID = 8
 SLOT_OVER_LACKING = 3
 # The rounds in which the priors are fitted to the meter.
 PRIOR_ROUNDS = 8
+# Up to this many readings are ranked faster by counting than by a sort.
+FEW_READINGS = 24
 
 
 @dataclass(frozen=True)
@@ -68,10 +69,11 @@ def find_catch_ups(
     starts, lasts = _candidates(stretches, testable)
     if not len(starts) or np.count_nonzero(~np.isnan(valid.values)) < FEWEST_VALID:
         return []
-    counted = np.where(stretches.gaps | stretches.absurd, 0, np.nan_to_num(values))
-    faulty = _sums(stretches.faults | stretches.absurd, starts, lasts) > 0
-    gapped = _sums(stretches.gaps, starts, lasts) > 0
-    kinds = 2 * np.select([faulty, gapped], [1, 0], 2) + ((lasts - starts) * valid.step >= LONG)
+    counted = or_zero(values)
+    counted[stretches.gaps | stretches.absurd] = 0
+    faulty = holds_any(stretches.faults | stretches.absurd, starts, lasts)
+    gapped = holds_any(stretches.gaps, starts, lasts)
+    kinds = np.where(faulty, 2, 4 * ~gapped) + ((lasts - starts) * valid.step >= LONG)
 
     reference = Reference(valid)
     held = _sums(counted, starts, lasts)
@@ -90,6 +92,8 @@ def find_catch_ups(
         as_read = np.append(counted[start:last], values[last])
         evidence[number] += register_evidence(totals, values, reference, start, as_read)
 
+    if not (evidence >= LEAST_EVIDENCE).any():
+        return []
     chances = _posterior(evidence, kinds)
     catch_ups: list[CatchUp] = []
     for number in np.flatnonzero((chances >= SUSPECT_CHANCE) & (evidence >= LEAST_EVIDENCE)):
@@ -117,36 +121,43 @@ def _candidates(stretches: Stretches, testable: Mask) -> tuple[Ints, Ints]:
         # A very high or a very low value may be part of a stretch, or else its catch-up.
         others = runs(empty | stretches.absurd), runs(empty & ~stretches.noise)
         starts, lasts = np.unique(np.hstack([(starts, lasts), *others]), axis=1)
-    keep = np.append(testable, False)[lasts]
+    keep = testable.take(lasts, mode="clip") & (lasts < len(testable))
     return starts[keep], lasts[keep]
 
 
-def _sums(values: Floats | Mask, starts: Ints, stops: Ints) -> Floats:
-    running = running_sum(values)
-    return running[stops] - running[starts]
+def _sums(values: Floats, starts: Ints, stops: Ints) -> Floats:
+    """The sum over each stretch. None may be empty, or hold the last slot."""
+    return np.add.reduceat(values, np.array([starts, stops]).T.ravel())[::2]
 
 
 def _stands_out(
     reference: Reference, readings: Floats, held: Floats, starts: Ints, lasts: Ints, rarest: Floats
 ) -> Mask:
     """A quick test, for all stretches at once, that spares most of them the full one."""
-    x, usual = reference.compressed, reference.compress(reference.usual)
-    own = reference.compress(readings)
+    x, own = reference.compressed, reference.compress(readings)
     # After a stuck value that was too high, the catch-up is too low.
-    direction = np.where(held == 0, np.sign(readings), np.sign(readings - reference.usual[lasts]))
-    rarity = np.ones(len(lasts))
-    for expected in (usual, np.append(x[1:], np.nan)):
-        residuals = np.sort((x - expected)[~np.isnan(x - expected)])
-        rank = np.searchsorted(residuals, own - expected[lasts]) / max(len(residuals), 1)
-        tail = np.where(direction > 0, 1 - rank, rank)
-        rarity = np.where(np.isnan(expected[lasts]), rarity, np.minimum(rarity, tail))
+    is_high = readings > np.where(held == 0, 0, reference.usual[lasts])
+    is_rare = np.zeros(len(lasts), bool)
+    for expected in (reference.compress(reference.usual), shifted(x, 1)):
+        rank = _shares_below(x - expected, own - expected[lasts])
+        is_rare |= (np.where(is_high, 1 - rank, rank) <= rarest) & ~np.isnan(expected[lasts])
+    if not is_rare.any():
+        return is_rare
+    if reference.has_zeros:
+        is_rare &= abs(readings) + abs(held) >= FEWEST_COUNTS * reference.resolution
     # Nothing is lacking from a stretch in which the meter usually rests.
-    lacks = (
-        _sums(reference.usual_size, starts, lasts) > reference.usual_size[lasts] / SLOT_OVER_LACKING
-    )
-    is_large = abs(readings) + abs(held) >= FEWEST_COUNTS * reference.resolution
-    is_large |= reference.values[reference.known].all()
-    return (rarity <= rarest) & lacks & is_large
+    usual = reference.usual_size
+    return is_rare & (_sums(usual, starts, lasts) > usual[lasts] / SLOT_OVER_LACKING)
+
+
+def _shares_below(sample: Floats, values: Floats) -> Floats:
+    """For each value, the share of the sample that is lower. NaN in the sample does not count."""
+    sample = sample[~np.isnan(sample)]
+    if len(values) <= FEW_READINGS:
+        lower = np.array([np.count_nonzero(sample < value) for value in values.tolist()])
+    else:
+        lower = np.sort(sample).searchsorted(values)
+    return lower / max(len(sample), 1)
 
 
 def _posterior(evidence: Floats, kinds: Ints) -> Floats:

@@ -10,7 +10,7 @@ import numpy as np
 
 from loadrepair.clock import utc_offsets
 from loadrepair.detect.span import quantile
-from loadrepair.series import DAY, Floats, Ints, Mask, Series, run_lengths
+from loadrepair.series import DAY, Floats, Ints, Mask, Series, or_zero, run_lengths
 from loadrepair.vee.meter import Kind
 
 # A slot is lit if it reads more than this share of the meter's peak.
@@ -50,17 +50,26 @@ def find_daylight(series: Series, kind: Kind | None) -> Daylight | None:
     values, per_day = series.values, series.per_day
     if kind in ("load", "net"):
         return None
-    output = np.nan_to_num(values) * (1 if np.nansum(values) >= 0 else -1)
+    output = or_zero(values)
+    output *= 1 if output.sum() >= 0 else -1
+    most_lit = (1 - LEAST_DARKNESS) * len(values)
+    # Most loads are ruled out by their highest reading, which is quicker to find than the peak.
+    if np.count_nonzero(output > LIT * output.max(initial=0)) > most_lit:
+        return None
     peak = quantile(output[output > 0], PEAK_QUANTILE)
     lit = output > LIT * peak
-    if not lit.any() or lit.mean() > 1 - LEAST_DARKNESS:
+    if not 0 < np.count_nonzero(lit) <= most_lit:
         return None
-    if kind is None and quantile(-output, PEAK_QUANTILE) > MOST_DRAW * LIT * peak:
+    if (
+        kind is None
+        and output.min() < 0
+        and quantile(-output, PEAK_QUANTILE) > MOST_DRAW * LIT * peak
+    ):
         return None
 
     # Rows begin in the middle of the night, so that each holds one day's output.
-    slot = np.arange(len(values)) % per_day
-    phase = np.angle(output.clip(0, peak) @ np.exp(2j * np.pi * slot / per_day))
+    by_slot = np.bincount(np.arange(len(values)) % per_day, output.clip(0, peak), per_day)
+    phase = np.angle(by_slot @ np.exp(2j * np.pi * np.arange(per_day) / per_day))
     if kind is None and not _is_daytime(series, round(phase / (2 * np.pi) * per_day) % per_day):
         return None
     lead = -round((phase / (2 * np.pi) + 0.5) * per_day) % per_day

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from loadrepair.detect.span import quantile
-from loadrepair.series import Floats, Ints, Mask, Series, cover, runs
+from loadrepair.series import Floats, Ints, Mask, Series, cover, or_zero, runs
 from loadrepair.vee.events.catch_up_odds import CatchUpOdds
 from loadrepair.vee.events.catch_ups import (
     LONG,
@@ -47,13 +47,18 @@ def with_displaced(
     beside = cover(size, starts - 1, stops + REACH)
     others = abs(valid.values[~beside & ~np.isnan(valid.values)])
     usable = testable & ~empty
+    # Counting the readings above the highest candidate is quicker than finding the peak.
+    highest = abs(values[beside & usable]).max(initial=0)
+    above = np.count_nonzero(others >= highest)
+    if len(others) < valid.per_day or above > (1 - PEAK_QUANTILE) * len(others) + 2:
+        return plain
     high = beside & usable & (abs(values) > quantile(others, PEAK_QUANTILE))
-    if len(others) < valid.per_day or not high.any():
+    if not high.any():
         return plain
 
     reference = Reference(valid.without(high))
     odds, found = CatchUpOdds(reference), plain
-    counted = np.where(stretches.gaps, 0, np.nan_to_num(values))
+    counted = np.where(stretches.gaps, 0, or_zero(values))
     for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
         holders = _holders(high, usable, start, stop)
         if not len(holders) or not reference.usual_size[start:stop].any():

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 from scipy.special import pdtrc
 
-from loadrepair.series import Floats, Ints, Mask
+from loadrepair.detect.span import running_sum
+from loadrepair.series import Floats, Ints, Mask, or_zero, shifted
 from loadrepair.vee.events.reference import Reference
 
 # The share of cuts' ends that leave a partial interval, and the most log odds that one end gives.
@@ -38,6 +38,9 @@ NARROW_WEIGHT, WIDE_WEIGHT, WIDER, FLOOR_DIVISOR = 0.9, 0.1, 3, 4
 # Log ratios of neighbouring readings are counted in these bins.
 _BIN = 0.02
 _RATIOS = np.arange(-6, 6 + _BIN, _BIN)
+_SHARES = np.exp(_RATIOS)
+# A Gaussian kernel is cut off at this many of its widths.
+_KERNEL_REACH = 4
 
 
 @dataclass(frozen=True)
@@ -70,8 +73,7 @@ def partial_log_odds(reference: Reference, values: Floats, edges: Ints, outward:
     valid readings. For a partial one, the log of a share from 0 to 1 is added.
     """
     with np.errstate(invalid="ignore", divide="ignore"):
-        outer = np.roll(reference.values, -outward)
-        outer[-1 if outward > 0 else 0] = np.nan
+        outer = shifted(reference.values, outward)
         if reference.two_way:
             # Near a crossing of zero, any ratio is usual.
             outer[abs(outer) < reference.level] = np.nan
@@ -87,26 +89,47 @@ def partial_log_odds(reference: Reference, values: Floats, edges: Ints, outward:
     if len(sample) < reference.per_day:
         return np.zeros(len(edges))
     counts = np.bincount(_bin(sample), minlength=len(_RATIOS)) / len(sample)
-    width = max(float(np.median(abs(sample))) / 2 / _BIN, 1)
+    whole = _smoothed(counts, max(_median(abs(sample)) / 2 / _BIN, 1))
+    is_known = np.isfinite(observed)
+    bins = _bin(np.where(is_known, observed, 0))
+    partial = _SHARES[bins] * (whole / _SHARES)[::-1].cumsum()[-1 - bins]
     # A wider kernel and a floor keep the tails from being emptier than the sample can show.
-    narrow, wide = gaussian_filter1d(counts, width), gaussian_filter1d(counts, WIDER * width)
-    whole = NARROW_WEIGHT * narrow + WIDE_WEIGHT * wide
-    partial = np.exp(_RATIOS) * np.cumsum((whole * np.exp(-_RATIOS))[::-1])[::-1]
-    density = whole / _BIN + np.exp(-abs(_RATIOS)) / (FLOOR_DIVISOR * len(sample))
+    density = whole[bins] / _BIN + np.exp(-abs(_RATIOS[bins])) / (FLOOR_DIVISOR * len(sample))
     log_odds = np.log(1 - PARTIAL_SHARE + PARTIAL_SHARE * partial / density)
     most = MOST_TWO_WAY_LOG_ODDS if reference.two_way else MOST_LOG_ODDS
-    found = log_odds[_bin(np.nan_to_num(observed))].clip(None, most)
-    return np.where(np.isfinite(observed), found, 0)
+    return np.where(is_known, np.minimum(log_odds, most), 0)
 
 
 def _fading(reference: Reference, ratios: Floats, outer: Floats) -> Floats:
     """By how much each log ratio falls short because its neighbour is unusually high."""
-    logs = np.log(np.where(outer != 0, abs(outer), np.nan))
-    deviation, change = (
-        np.where(np.isnan(x), 0, x - reference.by_time_of_day(x)) for x in (logs, ratios)
-    )
-    spread = deviation @ (deviation * ~np.isnan(ratios))
-    return deviation * np.clip(-(deviation @ change) / spread, 0, 1) if spread else deviation
+    sizes = abs(outer)
+    sizes[outer == 0] = np.nan
+    deviation, change = (or_zero(x - reference.by_time_of_day(x)) for x in (np.log(sizes), ratios))
+    paired = deviation[~np.isnan(ratios)]
+    spread = paired @ paired
+    return deviation * min(max(-(deviation @ change) / spread, 0), 1) if spread else deviation
+
+
+def _smoothed(counts: Floats, width: float) -> Floats:
+    """The counts under the mixture of the narrow and the wide kernel, mirrored at both ends."""
+    wide, narrow = _bell(WIDER * width), _bell(width)
+    kernel, reach = WIDE_WEIGHT * wide, len(wide) // 2
+    kernel[reach - len(narrow) // 2 :][: len(narrow)] += NARROW_WEIGHT * narrow
+    mirrored = np.concatenate([counts, counts[::-1]])
+    return np.correlate(mirrored.take(np.arange(-reach, len(counts) + reach), mode="wrap"), kernel)
+
+
+def _bell(width: float) -> Floats:
+    reach = int(_KERNEL_REACH * width + 0.5)
+    bell = np.exp(np.arange(-reach, reach + 1.0) ** 2 * (-0.5 / width**2))
+    return bell / bell.sum()
+
+
+def _median(values: Floats) -> float:
+    """It reorders the values, and is several times faster than `np.median`."""
+    middle = len(values) // 2
+    values.partition(middle)
+    return float(values[middle] + values[: len(values) - middle].max()) / 2
 
 
 def _bin(ratios: Floats) -> Ints:
@@ -122,6 +145,8 @@ class Company:
             for i in interruptions
         ]
         self._table = np.array(sorted(rows), float).reshape(-1, 7).T.copy()
+        # The number of meters before each row.
+        self._meters = running_sum(self._table[-1])
         self._answers: dict[tuple[int, int, int, bool], bool] = {}
 
     def shows_a_cut(self, own: Interruption) -> bool:
@@ -136,18 +161,24 @@ class Company:
         return self._answers[key]
 
     def _test(self, own: Interruption) -> bool:
-        near = np.searchsorted(self._table[0], [own.start - BACKGROUND, own.start + BACKGROUND + 1])
-        start, end, step, zeros, *log_odds, meters = self._table[:, slice(*near)]
+        low, high = self._table[0].searchsorted(
+            [own.start - BACKGROUND, own.start + BACKGROUND + 1]
+        )
+        if self._meters[high] - self._meters[low] <= SAME_SPAN_METERS:
+            return False
+        start, end, step, zeros, *log_odds, meters = self._table[:, low:high]
         tolerance = np.maximum(np.maximum(step, own.step) - 1, SAME_MOMENT)
         same_start = abs(start - own.start) <= tolerance
         same_span = same_start & (abs(end - own.end) <= tolerance)
+        if meters @ same_start <= SAME_SPAN_METERS:
+            return False
         # The share of the background's time that counts as the same moment.
         width = (2 * (SAME_MOMENT // own.step) + 1) * own.step / (2 * BACKGROUND)
 
         def is_significant(only_zeros: bool, same: Mask, least: int, chance: float) -> bool:
             kind = (zeros > 0) | (not only_zeros)
-            others = meters[kind & same].sum() - (own.has_zeros or not only_zeros)
-            expected = (meters[kind & ~same].sum() + 0.5) * width * chance
+            others = meters @ (kind & same) - (own.has_zeros or not only_zeros)
+            expected = (meters @ (kind & ~same) + 0.5) * width * chance
             return bool(others >= least and pdtrc(others - 1, expected) < SIGNIFICANCE)
 
         if is_significant(True, same_span, SAME_SPAN_METERS, SAME_END_CHANCE):

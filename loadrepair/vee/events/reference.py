@@ -1,11 +1,12 @@
 """A meter's valid readings, in the forms that the tests for catch-ups and power cuts need."""
 
+import math
 from functools import cached_property
 
 import numpy as np
 
 from loadrepair.detect.span import quantile
-from loadrepair.series import Floats, Series
+from loadrepair.series import Floats, Mask, Series, or_zero
 
 # The usual value of a slot is the mean at its time of day over this many days on either side.
 USUAL_DAYS = 14
@@ -17,6 +18,11 @@ TWO_WAY_SHARE = 0.02
 # A meter that runs both ways passes through zero, so it has a wider linear range.
 LINEAR_RANGE, TWO_WAY_LINEAR_RANGE = 0.1, 1.0
 
+# Sums over nearby days are products with this band matrix, for so many days at a time.
+_DAYS_AT_ONCE = 64
+_DAYS = np.arange(_DAYS_AT_ONCE + 2 * USUAL_DAYS)
+_IS_NEARBY = (abs(_DAYS[:, None] - _DAYS) <= USUAL_DAYS).astype(float)
+
 
 class Reference:
     """A meter's valid readings. `values` must hold at least one, and has NaN in all other slots."""
@@ -25,8 +31,10 @@ class Reference:
         self.values, self.step, self.per_day = valid.values, valid.step, valid.per_day
         self.known = ~np.isnan(self.values)
         readings = self.values[self.known]
-        self.level = float(abs(readings).mean()) or 1.0
-        self.two_way = min((readings < 0).mean(), (readings > 0).mean()) > TWO_WAY_SHARE
+        self.level = float(abs(readings).sum()) / len(readings) or 1.0
+        self._negatives, positives = np.count_nonzero(readings < 0), np.count_nonzero(readings > 0)
+        self.has_zeros = self._negatives + positives < len(readings)
+        self.two_way = min(self._negatives, positives) / len(readings) > TWO_WAY_SHARE
         self._linear = self.level * (TWO_WAY_LINEAR_RANGE if self.two_way else LINEAR_RANGE)
 
     def compress(self, values: Floats) -> Floats:
@@ -35,7 +43,7 @@ class Reference:
 
     def log_slope(self, value: float) -> float:
         """The log of the derivative of `compress`, which carries a density back to values."""
-        return -float(np.log(np.hypot(value, self._linear)))
+        return -math.log(math.hypot(value, self._linear))
 
     @cached_property
     def compressed(self) -> Floats:
@@ -48,8 +56,11 @@ class Reference:
     @cached_property
     def usual_size(self) -> Floats:
         """The usual size of each slot. It is zero where the meter reads zero on most days."""
+        size = self.by_time_of_day(abs(self.values)) if self._negatives else self.usual
+        if not self.has_zeros:
+            return size
         flows = self.by_time_of_day(np.where(self.known, self.values != 0, np.nan))
-        return self.by_time_of_day(abs(self.values)) * (flows >= FLOWING_SHARE)
+        return size * (flows >= FLOWING_SHARE)
 
     @cached_property
     def resolution(self) -> float:
@@ -60,20 +71,20 @@ class Reference:
 
     def by_time_of_day(self, values: Floats) -> Floats:
         """The mean at each slot's time of day in the weeks around; the overall mean without any."""
-        size, known = len(values), ~np.isnan(values)
-        days = -(-size // self.per_day)
-        # Running totals over the days, of the values and of their number. They are level for
-        # USUAL_DAYS beyond either end, so that every window is the difference of two slices.
-        first = USUAL_DAYS + 1
-        running = np.zeros((2, first + days + USUAL_DAYS, self.per_day))
-        own = running.reshape(2, -1)[:, first * self.per_day :][:, :size]
-        np.copyto(own[0], values, where=known)
-        own[1] = known
-        inner = running[:, first : first + days]
-        inner.cumsum(axis=1, out=inner)
-        running[:, first + days :] = inner[:, -1:]
-        sums, counts = (running[:, -days:] - running[:, :days]).reshape(2, -1)[:, :size]
-        if counts.all():
+        known = ~np.isnan(values)
+        sums, counts = self._nearby_sums(or_zero(values)), self._nearby_sums(known)
+        if counts.min() > 0:
             return sums / counts
         overall = values[known].mean() if known.any() else 0.0
         return np.where(counts > 0, sums / np.maximum(counts, 1), overall)
+
+    def _nearby_sums(self, values: Floats | Mask) -> Floats:
+        """For each slot, the sum of the values at its time of day within USUAL_DAYS."""
+        days = np.zeros((-(-len(values) // self.per_day), self.per_day))
+        days.ravel()[: len(values)] = values
+        sums = np.empty_like(days)
+        for first in range(0, len(days), _DAYS_AT_ONCE):
+            low, own = max(first - USUAL_DAYS, 0), sums[first : first + _DAYS_AT_ONCE]
+            around = days[low : first + _DAYS_AT_ONCE + USUAL_DAYS]
+            np.matmul(_IS_NEARBY[first - low :][: len(own), : len(around)], around, out=own)
+        return sums.ravel()[: len(values)]
