@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from loadrepair.forecast.table import Grid, Table, smooth
-from loadrepair.series import Floats
+from loadrepair.series import Floats, Ints
 
 # The constants below were chosen by hand during development on the public sets of docs/data.md.
 
@@ -24,55 +24,64 @@ SMOOTHING_HOURS, PRIOR_DAYS = 0.5, 0.5
 
 
 def quantiles(
-    table: Table, forecasts: Grid, outcomes: Grid, lead: int, probabilities: Floats
+    forecasts: Grid, outcomes: Grid, lead: int, probabilities: Floats, guesses: Floats
 ) -> tuple[Grid, Grid]:
-    """Quantiles for the last row of `forecasts`, whose other rows are its backtest.
+    """Quantiles for each meter's last row of `forecasts`, whose other rows are its backtest.
 
     The first result has a row for each probability. The second has the backtest's errors, rescaled
-    to the size that is expected now, with NaN where they were not scored.
+    to the size that is expected now, with NaN where they were not scored. `guesses` has each
+    meter's `guessed_reach`.
     """
-    value, scored = forecasts[-1], ~np.isnan(outcomes)
-    reach = (ndtri(probabilities) / ndtri(1 - TAIL))[:, None]
-    guess = _guess(table)
-    days = np.count_nonzero(scored) / table.width
-    if days < 0.5:
-        return value + (reach * guess).astype(np.float32), np.full_like(outcomes, np.nan)
+    scored = ~np.isnan(outcomes)
+    counts = np.count_nonzero(scored, axis=(1, 2))
+    # Under half a day is no backtest.
+    counts[counts < outcomes.shape[2] / 2] = 0
+    errors = outcomes - forecasts
+    errors[counts == 0] = np.nan
+    scale = _scale(np.fmax(np.abs(errors), 0), scored.astype(np.float32), lead)
+    errors /= scale
+    offsets = _offsets(errors.reshape(len(errors), -1), counts[:, None], probabilities)
 
-    errors = np.where(scored, outcomes - forecasts, np.float32(0))
-    scale = _scale(np.abs(errors), scored.astype(np.float32), lead)
-    errors = errors / scale
-    relative = np.sort(errors[scored])
-    rank = (np.minimum(probabilities, 1 - probabilities) * len(relative)).astype(np.int64)
-    offsets = relative[np.where(probabilities <= 0.5, rank, -1 - rank)]
-    # The band always holds the value.
-    offsets[
-        (probabilities <= TAIL) & (offsets > 0) | (probabilities >= 1 - TAIL) & (offsets < 0)
-    ] = 0
+    days = (counts / outcomes.shape[2])[:, None]
     # The scale was fitted to these same errors, and errors within a day move together.
-    widen = 1 + SMALL_SAMPLE_WIDENING * lead**0.5 / days
+    widen = 1 + SMALL_SAMPLE_WIDENING * lead**0.5 / np.maximum(days, 0.5)
     guess_weight = 1 / (1 + GUESS_FADING * days**2)
     # The constant covers rounding, for a meter that repeats itself exactly.
-    margin = reach * (guess_weight * guess + 1e-5)
-    bounds = value + (1 - guess_weight) * widen * offsets[:, None] * scale[-1] + margin
-    return bounds.astype(np.float32), np.where(scored, errors * scale[-1], np.nan)
+    margin = ndtri(probabilities) / ndtri(1 - TAIL) * (guess_weight * guesses[:, None] + 1e-5)
+    measured = ((1 - guess_weight) * widen * offsets)[..., None] * scale[:, -1:]
+    bounds = forecasts[:, -1:] + measured + margin[..., None]
+    return bounds.astype(np.float32), errors * scale[:, -1:]
 
 
-def _scale(sizes: Grid, scored: Grid, lead: int) -> Grid:
-    """The size of error to expect in each cell: by time of day, and by how the last days went."""
-    total, count = smooth(np.stack([sizes.sum(axis=0), scored.sum(axis=0)]), SMOOTHING_HOURS)
-    overall = total.sum() / count.sum()
-    by_time = (total + PRIOR_DAYS * overall) / (count + PRIOR_DAYS) + 1e-9
-    rows = np.arange(len(sizes))
-    age = rows[:, None] - rows - lead
-    weights = np.where(age >= 0, np.exp(-np.abs(age) / RECENT_DAYS), 0).astype(np.float32)
-    usual_day = by_time.sum()
-    lately = (weights @ sizes.sum(axis=1) + usual_day) / (weights @ (scored @ by_time) + usual_day)
-    return np.outer(lately**RECENT_POWER, by_time)
-
-
-def _guess(table: Table) -> float:
+def guessed_reach(table: Table) -> float:
     """Half the band's width where there is no backtest, from the readings' spread and level."""
     days = np.count_nonzero(~np.isnan(table.values)) / table.width
     level = abs(table.centre) / (table.spread or 1)
     # Less than a day does not show how far the load swings.
     return GUESSED_DEVIATIONS + GUESSED_LEVEL * level * max(1 - days, 0)
+
+
+def _offsets(errors: Grid, counts: Ints, probabilities: Floats) -> Grid:
+    """By meter and probability, the quantiles of the `counts` errors that are not NaN, or zero."""
+    rank = (np.minimum(probabilities, 1 - probabilities) * counts).astype(np.int64)
+    places = np.where(probabilities <= 0.5, rank, counts - 1 - rank)
+    offsets = np.where(counts > 0, np.take_along_axis(np.sort(errors), places, axis=1), 0)
+    # The band always holds the value.
+    offsets[
+        (probabilities <= TAIL) & (offsets > 0) | (probabilities >= 1 - TAIL) & (offsets < 0)
+    ] = 0
+    return offsets
+
+
+def _scale(sizes: Grid, scored: Grid, lead: int) -> Grid:
+    """The size of error to expect in each cell: by time of day, and by how the last days went."""
+    sums = smooth(np.stack([sizes.sum(axis=1), scored.sum(axis=1)], axis=1), SMOOTHING_HOURS)
+    total, count = sums[:, :1], sums[:, 1:]
+    overall = total.sum(axis=2, keepdims=True) / (count.sum(axis=2, keepdims=True) + 1e-9)
+    by_time = (total + PRIOR_DAYS * overall) / (count + PRIOR_DAYS) + 1e-9
+    rows = np.arange(sizes.shape[1])
+    age = rows[:, None] - rows - lead
+    weights = np.where(age >= 0, np.exp(-np.abs(age) / RECENT_DAYS), 0).astype(np.float32)
+    usual_day = by_time.sum(axis=2, keepdims=True)
+    seen, expected = weights @ sizes.sum(axis=2, keepdims=True), weights @ (scored @ by_time.mT)
+    return ((seen + usual_day) / (expected + usual_day)) ** RECENT_POWER * by_time

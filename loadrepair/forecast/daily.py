@@ -5,14 +5,14 @@ Instead each backtest day's errors are added to the forecast, which gives one po
 the day. The totals and the peaks of those courses give the bands.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 
 from loadrepair.clock import clock, midnight
 from loadrepair.forecast.bands import TAIL
 from loadrepair.forecast.jobs import DayForecast
-from loadrepair.series import Floats, Series
+from loadrepair.series import Floats, Mask, Series
 
 # A backtest day counts if this share of its slots was scored. With fewer such days than
 # FEWEST_COURSES, the slots' own bounds stand in, which is too wide for a total.
@@ -20,41 +20,56 @@ LEAST_SCORED, FEWEST_COURSES = 0.7, 8
 
 
 def summarise_days(
-    ahead: Series, band: Floats, errors: Floats, constrain: Callable[[Floats], Floats]
-) -> list[DayForecast]:
-    """A summary of each local day that `ahead`, the forecast, covers whole.
+    ahead: Series, levels: Floats, errors: Floats, limits: tuple[Floats, Floats]
+) -> list[list[DayForecast]]:
+    """For each meter, a summary of each local day that the slots of `ahead` cover whole.
 
-    `band` stacks the lower and the upper bounds. `errors` has a row for each backtest day, with NaN
-    where it was not scored. `constrain` moves impossible values to possible ones.
+    The arrays are by meter, row and slot. The rows of `levels` are the forecast, its lower and its
+    upper bound. `errors` has a row for each backtest day, with NaN where it was not scored.
+    `limits` are the lowest and the highest possible values.
     """
+    unscored = np.isnan(errors)
+    courses = np.where(unscored, 0, errors) + levels[:, :1]
+    np.minimum(np.maximum(courses, limits[0], out=courses), limits[1], out=courses)
+    summaries: list[list[DayForecast]] = [[] for _ in levels]
+    for day, slots in _whole_days(ahead):
+        counts = 1 - unscored[..., slots].mean(axis=2) >= LEAST_SCORED
+        amounts = _amounts(levels[..., slots], courses[..., slots], counts)
+        peak_at = ahead.stamps[slots][levels[:, 0, slots].argmax(axis=1)]
+        for days, own, stamp in zip(summaries, amounts.tolist(), peak_at.tolist(), strict=True):
+            days.append(DayForecast(day, *own, stamp))
+    return summaries
+
+
+def _whole_days(ahead: Series) -> Iterator[tuple[int, slice]]:
     local = clock(ahead).day
-    courses = constrain(ahead.values + np.nan_to_num(errors))
-    days = []
-    for day in np.unique(local).tolist():
-        start, end = (midnight(edge, ahead.timezone) for edge in (day, day + 1))
-        if start <= ahead.start - ahead.step or end > ahead.end:
-            continue
-        slots = local == day
-        value, (lower, upper) = ahead.values[slots], band[:, slots]
-        own = courses[:, slots][(~np.isnan(errors[:, slots])).mean(axis=1) >= LEAST_SCORED]
-        totals, peaks = (lower.sum(), upper.sum()), (lower.max(), value.max(), upper.max())
-        if len(own) >= FEWEST_COURSES:
-            # Between the k-th lowest of n courses and the next lies a chance of 1 / (n + 1).
-            both = np.stack([own.sum(axis=1), own.max(axis=1)])
-            low, middle, high = np.quantile(both, [TAIL, 0.5, 1 - TAIL], axis=1, method="weibull")
-            totals, peaks = (low[0], high[0]), (low[1], middle[1], high[1])
-        # The forecast is a mean, and smoother than any real day, so the peak lies above its top.
-        total, peak = float(value.sum()), float(max(peaks[1], value.max()))
-        days.append(
-            DayForecast(
-                day,
-                total,
-                float(min(totals[0], total)),
-                float(max(totals[1], total)),
-                peak,
-                float(min(peaks[0], peak)),
-                float(max(peaks[2], peak)),
-                int(ahead.stamps[slots][value.argmax()]),
-            )
-        )
-    return days
+    for day in range(local[0], local[-1] + 1):
+        start, end = (ahead.index(midnight(edge, ahead.timezone)) for edge in (day, day + 1))
+        if 0 <= start < end <= len(ahead):
+            yield day, slice(start, end)
+
+
+def _amounts(levels: Floats, courses: Floats, counts: Mask) -> Floats:
+    """By meter, the `DayForecast.amounts` of one day, from the courses that count."""
+    (total, *total_band), (top, *peak_band) = levels.sum(axis=2).T, levels.max(axis=2).T
+    is_tested = counts.sum(axis=1) >= FEWEST_COURSES
+    low, _, high = _spread(courses.sum(axis=2), counts)
+    low, high = np.where(is_tested, [low, high], total_band)
+    totals = total, np.minimum(low, total), np.maximum(high, total)
+    untested = [peak_band[0], top, peak_band[1]]
+    low, middle, high = np.where(is_tested, _spread(courses.max(axis=2), counts), untested)
+    # The forecast is a mean, and smoother than any real day, so the peak lies above its top.
+    peak = np.maximum(middle, top)
+    return np.stack([*totals, peak, np.minimum(low, peak), np.maximum(high, peak)], axis=1)
+
+
+def _spread(amounts: Floats, counts: Mask) -> Floats:
+    """The lower bounds, the medians and the upper bounds of the meters' amounts that count."""
+    ranked, size = np.sort(np.where(counts, amounts, np.nan)), counts.sum(axis=1, keepdims=True)
+    # Between the k-th lowest of n courses and the next lies a chance of 1 / (n + 1).
+    place = (np.array([TAIL, 0.5, 1 - TAIL]) * (size + 1) - 1).clip(0, size - 1)
+    below, above = (
+        np.take_along_axis(ranked, rounded(place).astype(np.int64), axis=1)
+        for rounded in (np.floor, np.ceil)
+    )
+    return (below + place % 1 * (above - below)).T

@@ -1,32 +1,21 @@
-"""Runs the method that a job asks for on one series, and returns its forecast slot by slot."""
+"""Runs the method that a stack of jobs asks for, and returns their forecasts slot by slot."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from loadrepair.errors import ModelError
-from loadrepair.forecast.bands import quantiles
+from loadrepair.forecast.bands import guessed_reach, quantiles
 from loadrepair.forecast.blend import blend
 from loadrepair.forecast.gaps import fill_gaps
-from loadrepair.forecast.jobs import BACKTEST_DAYS, MAX_HISTORY_DAYS, TRAINED, Job
+from loadrepair.forecast.jobs import BACKTEST_DAYS
 from loadrepair.forecast.naive import NAIVE, naive
 from loadrepair.forecast.regression import Regression
-from loadrepair.forecast.table import (
-    LONGEST_TESTED_LEAD,
-    Grid,
-    Table,
-    positions,
-    tabulate,
-    tested_lead,
-)
-from loadrepair.forecast.trained import predict
-from loadrepair.forecast.usage import recorded_share
-from loadrepair.model import Model
-from loadrepair.series import Floats, Series
-
-# `auto` backtests a model of format 1 on these few days, as a network costs more than the rest.
-NETWORK_BACKTEST_DAYS = 14
+from loadrepair.forecast.table import LONGEST_TESTED_LEAD, Grid, positions, stacked, tested_lead
+from loadrepair.forecast.tasks import Task
+from loadrepair.forecast.usage import ModelsInUse
+from loadrepair.series import Floats
 
 
 @dataclass(eq=False)
@@ -41,106 +30,84 @@ class Prediction:
     warnings: list[str]
 
 
-def run_method(job: Job, history: Series, ahead: Series, probabilities: Floats) -> Prediction:
-    """Forecast the slots of `ahead` from `history`, which must hold a reading."""
-    table = tabulate(history, MAX_HISTORY_DAYS)
-    assert table is not None
+def run_method(tasks: Sequence[Task]) -> list[Prediction]:
+    """Forecast the slots ahead of the tasks of one stack."""
+    ahead, table = tasks[0].ahead, tasks[0].table
     # Within an hour that repeats, the clock can stand behind the last reading.
-    row, column = np.divmod(np.maximum(positions(ahead) - table.end, 0), table.width)
-    first, last = int(row.min()), int(row.max())
-    leads = range(first + 1, last + 2)
-    forecaster = Forecaster(job, history, table, leads)
-    days = [forecaster.day(lead, probabilities) for lead in leads]
-    levels, errors = np.split(np.stack(days, axis=1)[:, row - first, column], [-BACKTEST_DAYS])
-    values = table.in_meter_units(levels)
-    with np.errstate(over="ignore"):
-        scaled = errors.astype(np.float64) * table.spread * table.magnitude
-    used = (model.model_id for kind, model in forecaster.models.items() if kind in forecaster.used)
-    return Prediction(
-        values[0], values[1:], scaled, forecaster.used, next(used, None), forecaster.warnings
-    )
+    places = np.maximum(positions(ahead) - table.end, 0)
+    first, last = int(places.min()) // table.width, int(places.max()) // table.width
+    forecaster = Forecaster(tasks, range(first + 1, last + 2))
+    days = np.concatenate([forecaster.day(lead) for lead in forecaster.leads], axis=-1)
+    slots = days.take(places - first * table.width, axis=-1)
+    predictions = []
+    for task, own, used, models in zip(
+        tasks, slots, forecaster.used, forecaster.models, strict=True
+    ):
+        values = task.table.in_meter_units(own[:-BACKTEST_DAYS])
+        with np.errstate(over="ignore"):
+            errors = own[-BACKTEST_DAYS:].astype(np.float64) * task.table.spread
+            errors *= task.table.magnitude
+        predictions.append(
+            Prediction(values[0], values[1:], errors, used, models.id_among(used), models.warnings)
+        )
+    return predictions
 
 
 class Forecaster:
-    """Forecasts one meter a row at a time, and notes which methods that took."""
+    """Forecasts a stack of meters a row at a time, and notes which methods each one took."""
 
-    def __init__(self, job: Job, history: Series, table: Table, leads: range) -> None:
-        self.table, self.method, self.device = table, job.method, job.models.device
-        self.leads = leads
-        self.most_origins = BACKTEST_DAYS + min(leads[-1], LONGEST_TESTED_LEAD)
-        self.filled = fill_gaps(table)
-        self.used: list[str] = []
-        self.warnings: list[str] = []
-        self.models: dict[str, Model] = {
-            kind: model
-            for kind in TRAINED
-            if (model := job.models.by_kind.get(kind))
-            and model.step == job.series.step
-            and (kind == job.method or (job.method == "auto" and model.wins))
-            and (kind == job.method or recorded_share(model, history) != 0)
-        }
-        self._shares = {kind: recorded_share(model, history) for kind, model in self.models.items()}
-        self._ahead: dict[str, Grid] = {}
-        if job.method in TRAINED and not self.models:
-            self._fall_back(
-                f"There is no {job.method} model for a step of {job.series.step} seconds. "
-                "Train one with `loadrepair train`."
-            )
+    def __init__(self, tasks: Sequence[Task], leads: range) -> None:
+        self.tasks, self.leads = tasks, leads
+        self.method, self.probabilities = tasks[0].job.method, tasks[0].probabilities
+        self.table = stacked([task.table for task in tasks])
+        self.filled = fill_gaps(self.table)
+        self.guesses = np.array([guessed_reach(task.table) for task in tasks])
+        self.models = [ModelsInUse(task.job, task.modelled, leads) for task in tasks]
+        self.used: list[list[str]] = [[] for _ in tasks]
 
     @cached_property
     def regression(self) -> Regression:
-        return Regression(self.table, self.filled, self.most_origins)
+        origins = BACKTEST_DAYS + min(self.leads[-1], LONGEST_TESTED_LEAD)
+        return Regression(self.table, self.filled, origins)
 
-    def day(self, lead: int, probabilities: Floats) -> Grid:
+    def day(self, lead: int) -> Grid:
         """The row that lies `lead` rows ahead: its value, its quantiles, and its backtest errors.
 
-        These are stacked in that order, with BACKTEST_DAYS rows of errors.
+        Each meter has these in that order, with BACKTEST_DAYS rows of errors.
         """
         tested = tested_lead(lead)
-        outcomes = self.table.outcomes(lead)[-BACKTEST_DAYS - tested :]
-        forecasts, names = self._rolling(lead, outcomes)
-        self.used += [name for name in names if name not in self.used]
-        bounds, errors = quantiles(self.table, forecasts, outcomes, tested, probabilities)
-        padded = np.full((BACKTEST_DAYS, self.table.width), np.nan, np.float32)
-        padded[BACKTEST_DAYS - len(errors[:-tested]) :] = errors[:-tested]
+        outcomes = self.table.outcomes(lead)[:, -BACKTEST_DAYS - tested :]
+        forecasts, methods = self._rolling(lead, outcomes)
+        for used, names in zip(self.used, methods, strict=True):
+            used += [name for name in names if name not in used]
+        bounds, errors = quantiles(forecasts, outcomes, tested, self.probabilities, self.guesses)
+        errors = errors[:, :-tested]
+        padded = np.full((len(errors), BACKTEST_DAYS, self.table.width), np.nan, np.float32)
+        padded[:, BACKTEST_DAYS - errors.shape[1] :] = errors
         # Rolled so that the same row of successive leads holds the errors of successive days.
-        return np.vstack([forecasts[-1], bounds, np.roll(padded, -lead, axis=0)])
+        return np.hstack([forecasts[:, -1:], bounds, np.roll(padded, -lead, axis=1)])
 
-    def _rolling(self, lead: int, outcomes: Grid) -> tuple[Grid, list[str]]:
-        origins = len(outcomes)
+    def _rolling(self, lead: int, outcomes: Grid) -> tuple[Grid, list[list[str]]]:
+        origins, as_asked = outcomes.shape[1], [[self.method] for _ in self.tasks]
         if self.method in NAIVE:
-            return naive(self.method, self.filled, lead, origins), [self.method]
+            return naive(self.method, self.filled, lead, origins), as_asked
+        regression = self.regression.forecast(lead)[:, -origins:]
         if self.method == "regression":
-            return self.regression.forecast(lead)[-origins:], [self.method]
-        networks = self._networks(lead, origins)
-        if self.method in networks:
-            return networks[self.method], [self.method]
+            return regression, as_asked
+        networks = [self._networks(meter, lead, origins) for meter in range(len(self.tasks))]
+        # A network that is asked for by name stands alone, unless it failed.
+        alone = [own.pop(self.method, None) for own in networks]
         naives = {name: naive(name, self.filled, lead, origins) for name in NAIVE}
-        regression = self.regression.forecast(lead)[-origins:]
-        return blend(regression, networks, naives, outcomes, self._shares)
+        shares = [models.shares for models in self.models]
+        forecasts, methods = blend(regression, networks, naives, outcomes, shares)
+        for meter, network in enumerate(alone):
+            if network is not None:
+                forecasts[meter], methods[meter] = network, as_asked[meter]
+        return forecasts, methods
 
-    def _networks(self, lead: int, origins: int) -> dict[str, Grid]:
-        networks = {}
-        for kind, model in list(self.models.items()):
-            try:
-                networks[kind] = self._network(model, lead, origins)
-            except ModelError as error:
-                del self.models[kind]
-                self._fall_back(str(error))
-        return networks
-
-    def _network(self, model: Model, lead: int, origins: int) -> Grid:
-        if self.method == "auto" and self._shares[model.kind] is not None:
-            # Training has set its share, so it needs no backtest, and one call serves all leads.
-            if model.kind not in self._ahead:
-                self._ahead[model.kind] = predict(
-                    model, self.regression, self.leads, 1, self.device
-                )
-            return self._ahead[model.kind][self.leads.index(lead)]
-        if self.method == "auto":
-            origins = NETWORK_BACKTEST_DAYS + tested_lead(lead)
-        return predict(model, self.regression, [lead], origins, self.device)[0]
-
-    def _fall_back(self, cause: str) -> None:
-        self.method = "auto"
-        self.warnings.append(f"{cause} The forecast was made without it.")
+    def _networks(self, meter: int, lead: int, origins: int) -> dict[str, Grid]:
+        models = self.models[meter]
+        if not models.by_kind:
+            return {}
+        regression = self.regression.of_meter(meter, self.tasks[meter].table, self.leads)
+        return models.forecasts(regression, lead, origins)

@@ -13,8 +13,8 @@ NAIVE = {"yesterday": (1, 1), "last_week": (7, 1), "mean_7_days": (1, 7), "mean_
 def naive(name: str, filled: Grid, lead: int, origins: int) -> Grid:
     """Forecast `lead` rows ahead from each of the last `origins` rows, by the named rule."""
     period, count = NAIVE[name]
-    sources = _sources(len(filled), -lead % period, period, count)
-    return filled[sources[:, -origins:]].sum(axis=0) / np.float32(count)
+    sources = _sources(filled.shape[-2], -lead % period, period, count)
+    return filled.take(sources[:, -origins:], axis=-2).sum(axis=-3) / np.float32(count)
 
 
 @lru_cache(maxsize=256)

@@ -7,7 +7,7 @@ they are worked out once and shared by every meter that has the same holidays.
 from functools import lru_cache
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
+from numpy.lib.stride_tricks import sliding_window_view
 
 from loadrepair.forecast.day_kinds import SATURDAY, SUNDAY_SHARE, day_kinds, weekday_shares
 from loadrepair.forecast.table import Grid, Table
@@ -33,22 +33,21 @@ DRIFT_DAYS, SPELL_DAYS, SEASONALITY_DAYS = 30, 2, 90
 def profiles(table: Table, filled: Grid, lead: int) -> Grid:
     """Return the profiles for the day `lead` rows after the end of each row.
 
-    The shape is (rows, profiles, width). There is one profile for each row of PROFILE_VARIANCES,
-    and then the first again as it would be if the day were no holiday.
+    The last axes are (rows, profiles, width). There is one profile for each row of
+    PROFILE_VARIANCES, and then the first again as it would be if the day were no holiday.
     """
     rows, targets = np.arange(table.rows), table.targets(lead)
     memory = min(MEMORY_DAYS, table.rows)
-    padded = np.zeros((memory - 1 + table.rows, table.width), np.float32)
-    padded[memory - 1 :] = filled
-    windows = as_strided(
-        padded, (table.rows, memory, table.width), (padded.strides[0], *padded.strides)
-    )
-    result = np.empty((table.rows, len(PROFILE_VARIANCES) + 1, table.width), np.float32)
+    padded = np.zeros((*filled.shape[:-2], memory - 1 + table.rows, table.width), np.float32)
+    padded[..., memory - 1 :, :] = filled
+    windows = sliding_window_view(padded, memory, axis=-2).mT
+    # Each profile lies in one piece in memory, which makes arithmetic on it faster.
+    result = np.moveaxis(np.empty((len(PROFILE_VARIANCES) + 1, *filled.shape), np.float32), 0, -2)
     for (columns, past), (_, ahead) in zip(
         day_kinds(table, rows), day_kinds(table, targets), strict=True
     ):
         weights = _all_weights(past.tobytes(), ahead.tobytes(), int(targets[0]))
-        result[..., columns] = weights @ windows[..., columns]
+        np.matmul(weights, windows[..., columns], out=result[..., columns])
     return result
 
 

@@ -3,7 +3,7 @@
 import heapq
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import date
-from itertools import starmap
+from itertools import groupby, starmap
 
 import numpy as np
 
@@ -54,10 +54,12 @@ def backtest(
     began, ended = None, max((raw.end for raw in fleet), default=0)
     # A day at a time, because meters share the work on that day's calendar.
     by_time = heapq.merge(*starmap(jobs, enumerate(fleet)), key=lambda item: item[1].issued_at)
-    for number, job in by_time:
-        issues[number] += forecast([job])
-        began = job.issued_at if began is None else began
-        progress((job.issued_at - began) / (ended - began))
+    for issued_at, due in groupby(by_time, key=lambda item: item[1].issued_at):
+        numbers, batch = zip(*due, strict=True)
+        for number, issue in zip(numbers, forecast(batch), strict=True):
+            issues[number].append(issue)
+        began = issued_at if began is None else began
+        progress((issued_at - began) / (ended - began))
     progress(1.0)
     return issues
 

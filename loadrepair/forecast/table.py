@@ -2,9 +2,13 @@
 
 Every method forecasts from the end of each row, so one pass gives both the forecast (from the
 last row) and its rolling backtest (from the others), made at the same time of day.
+
+Meters with the same calendar can be stacked along a leading axis. A meter's result must be the same
+to the bit in any stack. The rounding of a matrix product can depend on a row's place in it, so the
+meters are never the rows of one matrix: each has a product of its own.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 
@@ -39,11 +43,11 @@ class Table:
 
     @property
     def rows(self) -> int:
-        return self.values.shape[0]
+        return self.values.shape[-2]
 
     @property
     def width(self) -> int:
-        return self.values.shape[1]
+        return self.values.shape[-1]
 
     @property
     def first_day(self) -> int:
@@ -68,9 +72,9 @@ class Table:
         Leaving those out also lets a gap be filled from both sides without flattering a backtest.
         """
         outcomes = np.full_like(self.values, np.nan)
-        later = self.values[tested_lead(lead) :]
-        outcomes[: len(later)] = later
-        outcomes[np.isnan(self.values[:, -1])] = np.nan
+        tested = tested_lead(lead)
+        outcomes[..., :-tested, :] = self.values[..., tested:, :]
+        outcomes[np.isnan(self.values[..., -1])] = np.nan
         return outcomes
 
     def in_meter_units(self, values: Grid) -> Floats:
@@ -78,6 +82,12 @@ class Table:
         with np.errstate(over="ignore"):
             scaled = (values.astype(np.float64) * self.spread + self.centre) * self.magnitude
         return np.clip(scaled, -largest, largest)
+
+
+def stacked(tables: Sequence[Table]) -> Table:
+    """Tables of one calendar as one, by meter, row and column. Each meter keeps its own scale."""
+    values, first = np.stack([table.values for table in tables]), tables[0]
+    return Table(values, first.end, first.timezone, first.country, magnitude=1, centre=0, spread=1)
 
 
 def tested_lead(lead: int) -> int:

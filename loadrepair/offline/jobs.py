@@ -30,6 +30,8 @@ from loadrepair.weather.fitting import MOST_DAYS
 DEFAULT_DAYS = 2
 # Every meter of a file wants its forecast, so only this share may end too early for the model.
 LATE_SHARE = 0.1
+# Meters are forecast this many at a time, which is faster than one by one.
+FORECAST_BATCH = 64
 
 Progress = Callable[[float], None]
 
@@ -119,19 +121,29 @@ def forecast_meters(
     fleet = [one.history() for one in inputs]
     cut = training_end([series.end for series in fleet], LATE_SHARE)
     models = _forecast_models([series.window(0, series.index(cut)) for series in fleet], request)
-    for done, (one, series) in enumerate(zip(inputs, fleet, strict=True), 1):
-        if job := _forecast_job(one, series, request, days):
-            if series.end >= cut:
-                job = replace(job, models=models.get(series.step, Models()))
-            elif models and job.method in forecast.TRAINED:
-                request.warn(withheld_note(series.meter_id, job.method))
-                job = replace(job, method="auto")
-            (issue,) = forecast.forecast([_preparer(one, request)(job)])
+
+    def complete(one: Input, job: forecast.Job) -> forecast.Job:
+        if job.series.end >= cut:
+            job = replace(job, models=models.get(job.series.step, Models()))
+        elif models and job.method in forecast.TRAINED:
+            request.warn(withheld_note(job.series.meter_id, job.method))
+            job = replace(job, method="auto")
+        return _preparer(one, request)(job)
+
+    for first in range(0, len(fleet), FORECAST_BATCH):
+        batch = slice(first, first + FORECAST_BATCH)
+        due = [
+            (one.meter, complete(one, job))
+            for one, series in zip(inputs[batch], fleet[batch], strict=True)
+            if (job := _forecast_job(one, series, request, days))
+        ]
+        issues = forecast.forecast([job for _, job in due])
+        for (meter, job), issue in zip(due, issues, strict=True):
             request.warn(*issue.warnings, *hindsight_notes([issue]))
-            if not len(issue.value) and not one.meter.is_retired(series.end):
-                request.warn(f"Meter {series.meter_id} has no valid intervals to forecast from.")
-            yield from request.layout.rows(one.meter, [in_service_part(issue, one.meter)])
-        request.progress(done / len(fleet))
+            if not len(issue.value) and not meter.is_retired(job.series.end):
+                request.warn(f"Meter {meter.meter_id} has no valid intervals to forecast from.")
+            yield from request.layout.rows(meter, [in_service_part(issue, meter)])
+        request.progress(min(batch.stop / len(fleet), 1))
 
 
 def backtest_meters(

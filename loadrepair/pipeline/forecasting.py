@@ -72,8 +72,10 @@ def compute(session: Session, leases: Sequence[Lease]) -> list[Issued]:
     for group, fleet in _histories(connection, wanted, forecast.HISTORY_DAYS):
         jobs = [_job(session, result, series) for result, series in zip(group, fleet, strict=True)]
         _plan_weather(connection, stations, group, jobs, now)
-        for result, job in zip(group, jobs, strict=True):
-            _issue(result, job)
+        due = [_final_jobs(result, job) for result, job in zip(group, jobs, strict=True)]
+        issues = iter(forecast.forecast([job for own in due for job in own]))
+        for result, own in zip(group, due, strict=True):
+            _keep(result, [next(issues) for _ in own])
     return results
 
 
@@ -155,13 +157,18 @@ def _plan_weather(
                 result.weather.learn(connection, series)
 
 
-def _issue(result: Issued, job: forecast.Job) -> None:
+def _final_jobs(result: Issued, job: forecast.Job) -> list[forecast.Job]:
     meter, rules = result.meter, result.meter.grid_only()
     jobs = result.weather.final_jobs() if result.weather else [job]
     # The hours before the later issue are past, and need no second forecast.
     if job.at_least_until and jobs[-1].issued_at <= (meter.forecast_until or 0):
         jobs = jobs[-1:]
-    issues = forecast.forecast([for_meter(one, rules) for one in jobs])
+    return [for_meter(one, rules) for one in jobs]
+
+
+def _keep(result: Issued, issues: list[forecast.Forecast]) -> None:
+    """Note a meter's issues, as far as it is in service, and their warnings."""
+    meter, rules = result.meter, result.meter.grid_only()
     issues = [in_service_part(issue, rules) for issue in issues]
     result.issues = [issue for issue in issues if len(issue.value)]
     result.horizon = Horizon(issues[-1].issued_at)

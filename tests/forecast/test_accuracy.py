@@ -82,13 +82,14 @@ def test_auto_turns_to_a_naive_forecast_that_is_exact():
 @pytest.mark.parametrize("seed", range(20))
 def test_blend_never_backtests_worse_than_a_naive_forecast(seed):
     rng = np.random.default_rng(seed)
-    outcomes = rng.normal(size=(20, 24))
-    regression, network, *naives = outcomes + rng.normal(size=(5, 20, 24)) * rng.random((5, 1, 1))
-    outcomes[-1] = np.nan
-    networks = {"net": network[-9:]}
-    blended, _ = blend(regression, networks, dict(enumerate(naives)), outcomes, {"net": None})
-    ours, *theirs = (np.nanmean((each - outcomes) ** 2) for each in (blended, *naives))
-    assert ours <= min(theirs) * (1 + 1e-9)
+    outcomes = rng.normal(size=(3, 20, 24))
+    noise = rng.normal(size=(5, *outcomes.shape)) * rng.random((5, 3, 1, 1))
+    regression, network, *naives = outcomes + noise
+    outcomes[:, -1] = np.nan
+    networks, shares = [{"net": own[-9:]} for own in network], 3 * [{"net": None}]
+    blended, _ = blend(regression, networks, dict(enumerate(naives)), outcomes, shares)
+    ours, *theirs = (np.nanmean((each - outcomes) ** 2, (1, 2)) for each in (blended, *naives))
+    assert (ours <= np.min(theirs, axis=0) * (1 + 1e-9)).all()
 
 
 def test_office_is_forecast_to_close_on_a_public_holiday():

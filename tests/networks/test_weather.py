@@ -7,7 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 from loadrepair import forecast, repair
-from loadrepair.forecast import methods
+from loadrepair.forecast import usage
 from loadrepair.forecast.responses import held_out_effect, without_effect
 from loadrepair.forecast.table import tabulate
 from loadrepair.model import Models, Training
@@ -75,8 +75,8 @@ def issue(series, model, response):
 def test_a_forecast_network_trains_with_weather_and_runs_once_an_issue(forecaster, monkeypatch):
     assert forecaster.settings["weather"]
     assert forecaster.scores["with_weather"] == 3
-    calls, real = [], methods.predict
-    monkeypatch.setattr(methods, "predict", lambda *given: calls.append(given) or real(*given))
+    calls, real = [], usage.predict
+    monkeypatch.setattr(usage, "predict", lambda *given: calls.append(given) or real(*given))
     everyone = replace(forecaster, scores=forecaster.scores | {"except_meters": []})
     result = issue(FLEET[0], everyone, forecast.learn_response(FLEET[0]))
     assert {"dcae_lstm", "weather"} <= set(result.method.split("+"))
