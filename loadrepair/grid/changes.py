@@ -71,6 +71,8 @@ def revise_steps(
     `stamps` are ascending. `holds_first` and `holds_last` say whether they include the meter's
     first and last reading; beyond an end that is cut off, nothing is changed.
     """
+    if not known.changes and _is_plain(stamps, known.step):
+        return known
     stamps, unique = np.unique(without_jitter(stamps), return_index=True)
     values, found = values[unique], _runs(stamps)
     if all(_fits(known, run) for run in found):
@@ -92,6 +94,13 @@ def revise_steps(
             end = _end_of(run, known, found, stamps, holds_last)
         revised = revised.overlaid(run._replace(start=max(start, low), end=min(end, high)))
     return revised
+
+
+def _is_plain(stamps: Ints, step: int) -> bool:
+    """Whether the stamps have this step in whole minutes, and too few gaps for a run of another."""
+    distances = stamps[1:] - stamps[:-1]
+    gaps = distances[distances != step]
+    return len(gaps) < RUN_DISTANCES and not step % 60 and not (gaps % 60).any()
 
 
 def _runs(stamps: Ints) -> list[Period]:

@@ -60,7 +60,8 @@ def snap(stamps: Ints, step: int, offset: int, jitter: int = JITTER) -> Ints:
     Where several stamps are near one slot, only the nearest moves, so an exact one keeps its slot.
     The arguments may be in any one unit of time.
     """
-    error = (stamps - offset + step // 2) % step - step // 2
+    # Whole division is several times faster than a remainder.
+    error = stamps - offset - (stamps - offset + step // 2) // step * step
     if not error.any():
         return stamps
     near = np.flatnonzero(np.abs(error) < jitter)

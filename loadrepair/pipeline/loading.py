@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from loadrepair.pipeline.stepping import follow_step
-from loadrepair.series import DAY
+from loadrepair.series import DAY, cover
 from loadrepair.storage import readings, repairs
 from loadrepair.storage.binary import MICRO
 from loadrepair.storage.connection import Connection
@@ -65,15 +65,15 @@ class Stretch:
     def widen(self, reach: int, now: int) -> bool:
         """Reach further on each side that has too few valid readings or reads. True if one does."""
         meter, (_, low, high) = self.meter, self.window(now)
-        validated = [
-            micros
-            for micros, verdict in self.verdicts.items()
-            if verdict.reason not in PLAIN_REASONS
-        ]
-        valid = self.rows.micros[np.isfinite(self.rows.values)]
-        if validated:
-            valid = np.setdiff1d(valid, validated)
-        valid = np.concatenate([valid // MICRO, self.reads.stamps])
+        validated = np.array(
+            [ts for ts, verdict in self.verdicts.items() if verdict.reason not in PLAIN_REASONS],
+            np.int64,
+        )
+        micros, usable = self.rows.micros, np.isfinite(self.rows.values)
+        usable &= ~cover(
+            len(micros), micros.searchsorted(validated), micros.searchsorted(validated, "right")
+        )
+        valid = np.concatenate([micros[usable] // MICRO, self.reads.stamps])
         enough, reads = meter.context // meter.step // 4, self.reads.stamps
         earlier = (is_before(meter.first_ts, low) and (valid < self.first).sum() < enough) or (
             is_before(meter.first_register_ts, low) and (reads < self.first).sum() < NEEDED_READS

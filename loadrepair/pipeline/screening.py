@@ -86,16 +86,17 @@ def _looks_healthy(meter: StoredMeter, span: Window, rows: Rows) -> bool:
     if not len(rows) or ((rows.micros - meter.grid_offset * MICRO) % (step * MICRO)).any():
         return False
     stamps = rows.stamps
-    last = span.last + step * (span.last < (meter.last_ts or 0))
-    inside = slice(*np.searchsorted(stamps, [span.first - step, last + 1]))
-    if not np.array_equal(stamps[inside], np.arange(span.first - step, last + 1, step)):
-        return False
-    if not np.isfinite(rows.values[inside]).all():
-        return False
     recent = policy.grid(int(stamps[0]), int(stamps[-1]))
-    usable = np.isfinite(rows.values) & ~rows.supplied
-    recent.values[(stamps[usable] - recent.start) // step] = rows.values[usable]
-    recent.values[:] *= policy.multiplier_at(recent.stamps)
+    slots, is_finite = (stamps - recent.start) // step, np.isfinite(rows.values)
+    recent.values[slots[is_finite]] = rows.values[is_finite]
+    last = span.last + step * (span.last < (meter.last_ts or 0))
+    first, rest = divmod(span.first - step - recent.start, step)
+    stop = recent.index(last + 1)
+    if rest or first < 0 or stop > len(recent) or np.isnan(recent.values[first:stop]).any():
+        return False
+    recent.values[slots[rows.supplied]] = np.nan
+    if policy.multipliers:
+        recent.values[:] *= policy.multiplier_at(recent.stamps)
     return not needs_validation(meter.habits or {}, recent, policy)
 
 

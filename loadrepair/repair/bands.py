@@ -12,7 +12,7 @@ import numpy as np
 from loadrepair.repair.evaluation.backtest import GapBin
 from loadrepair.repair.frame import Frame
 from loadrepair.repair.smoother.calendar import daily_spread
-from loadrepair.series import Floats, Ints
+from loadrepair.series import Floats, Ints, shifted
 
 # The constants below were chosen by hand during development on the public sets of docs/data.md.
 
@@ -31,17 +31,19 @@ class Bands:
 
     def __init__(self, frame: Frame) -> None:
         self._frame = frame
-        steps = frame.by_day(frame.values - np.append(np.nan, frame.values[:-1]))
-        paired = ~np.isnan(steps)
-        steps[~paired] = 0
-        count = paired.sum(0)
-        moves = np.abs(steps - steps.sum(0) / (count + 1)) * paired
+        steps = frame.by_day(frame.values - shifted(frame.values, -1))
+        unpaired = np.isnan(steps)
+        steps[unpaired] = 0
+        count = len(steps) - unpaired.sum(0)
+        moves = np.abs(steps - steps.sum(0) / (count + 1))
+        moves[unpaired] = 0
         self._typical = moves.sum() / max(count.sum(), 1) + 1e-12
         moves /= self._typical
         self._hourly = daily_spread((moves.sum(0) + 1) / (count + 1))
         # Up to each cell: how much the meter moved, and how much it usually does at those hours.
         self._totals = np.zeros((2, len(frame) + 1))
-        self._totals[:, 1:] = moves.cumsum(), (paired * self._hourly).cumsum()
+        moves.cumsum(out=self._totals[0, 1:])
+        np.where(unpaired, 0, self._hourly).cumsum(out=self._totals[1, 1:])
 
     def offsets(
         self, gap_bin: GapBin, errors: Floats, inflation: Callable[[Ints], Floats] | None = None

@@ -96,12 +96,12 @@ def _inflation(shared: Smoother, choice: Choice) -> Callable[[Ints], Floats]:
     """
     helped, alone = (choice.rmse[name] ** 2 + 1e-24 for name in ("peers", "smoother"))
     lost = max(alone / helped - 1, 0)
-    return lambda cells: np.sqrt(1 + lost * (1 - shared.support[cells]).clip(0))
+    return lambda cells: np.sqrt(1 + lost * np.maximum(1 - shared.support[cells], 0))
 
 
 def _name_fallbacks(estimate: Estimate, method: np.ndarray) -> None:
     """Rename the slots at which a method had nothing of its own to go on."""
-    cells = estimate.frame.cells[estimate.frame.wanted]
+    cells = estimate.frame.wanted_cells
     for name, source in estimate.methods.items():
         if isinstance(source, Smoother) and source.peers:
             method[(method == name) & (source.support[cells] == 0)] = "smoother"

@@ -56,7 +56,7 @@ class Frame:
         values = np.full(len(active), np.nan)
         values[cells] = series.values / unit
         values[cells[missing]] = np.nan
-        slots, known = np.flatnonzero(wanted), ~np.isnan(values)
+        slots, known = wanted.nonzero()[0], ~np.isnan(values)
         return cls(series, slots, low, high, unit, values, known, cells, active, day, holiday)
 
     def __len__(self) -> int:
@@ -69,7 +69,16 @@ class Frame:
     @cached_property
     def unknown(self) -> Ints:
         """The cells to solve for."""
-        return np.flatnonzero(self.active & ~self.known)
+        return (self.active & ~self.known).nonzero()[0]
+
+    @cached_property
+    def wanted_cells(self) -> Ints:
+        return self.cells[self.wanted]
+
+    @cached_property
+    def gaps(self) -> tuple[Ints, Ints]:
+        """The first slot of each run of missing readings, and the slot after its last."""
+        return runs(np.isnan(self.series.values))
 
     @cached_property
     def known_days(self) -> float:
@@ -78,7 +87,9 @@ class Frame:
     @cached_property
     def scatter(self) -> float:
         """The number of gaps per reading."""
-        return int(self.known[self.unknown - 1].sum()) / max(self.known_days * self.per_day, 1)
+        return int(np.count_nonzero(self.known[self.unknown - 1])) / max(
+            self.known_days * self.per_day, 1
+        )
 
     @property
     def weekday(self) -> Ints:
@@ -94,22 +105,22 @@ class Frame:
             return False
         return self.cells is other.cells or np.array_equal(self.cells, other.cells)
 
-    def adopt(self, other: "Frame", values: np.ndarray) -> np.ndarray:
+    def adopt(self, other: "Frame", values: np.ndarray, blank: float = np.nan) -> np.ndarray:
         """Move `values` from the cells of `other` to those of this frame.
 
-        The two frames' slots must line up. Cells that `other` does not cover are NaN.
+        The two frames' slots must line up. Cells that `other` does not cover are `blank`.
         """
         if self.matches(other):
             return values
         first = other.series.index(self.series.start)
         low, high = max(first, 0), min(first + len(self.series), len(other.series))
-        moved = np.full(len(self), np.nan)
+        moved = np.full(len(self), blank, values.dtype)
         if low < high:
             moved[self.cells[low - first : high - first]] = values[other.cells[low:high]]
         return moved
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=8)
 def _layout(
     local: Clock, per_day: int, idle_starts: tuple[int, ...], idle_stops: tuple[int, ...]
 ) -> tuple[Ints, Mask, Ints, Mask]:

@@ -42,7 +42,7 @@ class LikeDay:
         self._means: dict[tuple[int, bool], Floats] = {}
 
     def values(self) -> Floats:
-        mean = self.means()[self.frame.cells[self.frame.wanted]]
+        mean = self.means()[self.frame.wanted_cells]
         return np.where(np.isnan(mean), Linear(self.frame).values(), mean)
 
     def errors(self, gap_bin: GapBin) -> Floats:

@@ -11,7 +11,7 @@ from loadrepair.repair.job import Job
 from loadrepair.repair.rules import LINE_SECONDS, LikeDay, Linear, Vee
 from loadrepair.repair.smoother.peers import choose_peers
 from loadrepair.repair.smoother.seasonal import Draft
-from loadrepair.series import Floats, Series, runs
+from loadrepair.series import Floats, Series
 
 RULES: dict[str, Callable[[Frame], Method]] = {"linear": Linear, "like_day": LikeDay, "vee": Vee}
 UNTRAINED = ("auto", *RULES, "smoother", "peers")
@@ -85,7 +85,7 @@ def _smoothed(method: str, draft: Draft, peers: Sequence[Draft]) -> Estimate:
         methods = {"smoother": draft.refine()}
     if method not in ("smoother", "peers"):
         methods["linear"] = Linear(frame)
-        starts, stops = runs(np.isnan(frame.series.values))
+        starts, stops = frame.gaps
         if (stops - starts).max() * frame.series.step > LINE_SECONDS:
             methods["like_day"] = LikeDay(frame)
     return blend(frame, methods, fixed=method == "peers")

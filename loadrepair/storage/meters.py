@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -79,6 +79,18 @@ class StoredMeter:
 
     def grid_only(self) -> Meter:
         """The meter with the default method and detection, which cannot fail to be valid."""
+        return self._meter()
+
+    def policy(self, method: str | None = None) -> Meter:
+        """The meter with all its settings. Raises InputError where `detection` is not valid."""
+        return self._meter(
+            method=method or self.method,
+            detection=_policy(json.dumps(self.detection)),
+            max_gap=self.max_gap,
+            grace=self.grace,
+        )
+
+    def _meter(self, **settings: Any) -> Meter:
         return Meter(
             self.meter_id,
             self.step,
@@ -96,16 +108,7 @@ class StoredMeter:
             step_changes=self.steps.changes,
             multipliers=tuple((since, float(factor)) for since, factor in self.multipliers or ()),
             weather=self.weather,
-        )
-
-    def policy(self, method: str | None = None) -> Meter:
-        """The meter with all its settings. Raises InputError where `detection` is not valid."""
-        return replace(
-            self.grid_only(),
-            method=method or self.method,
-            detection=_policy(json.dumps(self.detection)),
-            max_gap=self.max_gap,
-            grace=self.grace,
+            **settings,
         )
 
 

@@ -61,9 +61,10 @@ class Case:
     @classmethod
     def on(cls, grid: Series, meter: Meter, stamps: Ints, values: Floats, supplied: Mask) -> "Case":
         """Lay readings on an empty grid that covers them, leaving out those between slots."""
-        size, keep = len(grid), meter.on_grid(stamps)
-        slots = (stamps[keep] - grid.start) // grid.step
-        values = np.where(np.isfinite(values), values, np.nan)[keep]
+        size, slots = len(grid), (stamps - grid.start) // grid.step
+        keep = slots * grid.step + grid.start == stamps
+        slots, values = slots[keep], values[keep]
+        values[np.isinf(values)] = np.nan
         rows = np.bincount(slots, minlength=size)
         raw, marked, conflicting = grid.values.copy(), np.zeros(size, bool), np.zeros(size, bool)
         raw[slots] = values
@@ -87,7 +88,7 @@ class Case:
 
     def extent(self, held: Mask) -> tuple[int, int]:
         """The first held slot, and the one after the last. Stray future stamps do not count."""
-        slots = np.flatnonzero(held)
+        slots = held.nonzero()[0]
         if self.now is not None and len(slots):
             horizon = self.raw.index(self.now + DAY)
             if slots[0] < horizon < len(held) and not held[horizon]:

@@ -1,7 +1,7 @@
 """The engine's one entry point, which files and the database both go through."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import asdict
 
 import numpy as np
 
@@ -68,7 +68,7 @@ def _outcome(
         verdicts,
         extent=extent if found.stop else None,
         baseline=found.baseline,
-        scores=[asdict(score) for score in fill.scores if np.isfinite(score.rmse)],
+        scores=[dict(vars(score)) for score in fill.scores if math.isfinite(score.rmse)],
         peers=fill.peers if len(fill.value) else None,
         warnings=found.warnings + fill.warnings,
         interruptions=found.interruptions,

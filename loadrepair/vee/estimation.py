@@ -13,6 +13,7 @@ from loadrepair.vee.scope import whole
 # With fewer days of valid readings, a meter that is mostly known from its register reads is
 # estimated from those.
 FEWEST_DAYS = 3
+_REASONS = np.array(REASONS, object)
 
 
 def wanted_slots(found: Validation, scope: Mask) -> Mask:
@@ -21,7 +22,7 @@ def wanted_slots(found: Validation, scope: Mask) -> Mask:
 
 
 def job_for(case: Case, found: Validation, scope: Mask) -> repair.Job:
-    silent = np.flatnonzero(found.coverage.silent)
+    silent = found.coverage.silent.nonzero()[0]
     first, stop = found.first, int(silent[-1]) + 1 if len(silent) else found.stop
     series = case.raw.with_values(found.valid).without(_misleading(found)).window(first, stop)
     wanted = wanted_slots(found, scope)[first:stop] & (not _has_only_reads(case, found))
@@ -46,10 +47,10 @@ def _misleading(found: Validation) -> Mask:
 
 def first_verdicts(case: Case, found: Validation, scope: Mask, fill: repair.Fill) -> SlotVerdicts:
     """The verdicts of the slots in scope, with estimates that no total has scaled yet."""
-    slots = np.flatnonzero((found.is_flagged | found.derived) & scope)
+    slots = ((found.is_flagged | found.derived) & scope).nonzero()[0]
     verdicts = SlotVerdicts.blank(slots)
     verdicts.value[:] = np.where(found.unfilled, np.nan, found.values)[slots]
-    verdicts.reason[:] = np.array(REASONS, object)[found.reason[slots]]
+    verdicts.reason[:] = _REASONS[found.reason[slots]]
     verdicts.quality[found.suspect[slots]] = "suspect"
 
     rows = found.estimate[slots]
@@ -99,12 +100,15 @@ def conserve_energy(case: Case, found: Validation, scope: Mask, verdicts: SlotVe
 
 
 def _has_only_reads(case: Case, found: Validation) -> bool:
+    if found.totals is None or not len(found.totals.sums):
+        return False
     valid = int(np.count_nonzero(~np.isnan(found.valid)))
     between_reads = int(np.count_nonzero(found.coverage.metered & found.coverage.holes))
-    has_reads = found.totals is not None and len(found.totals.sums) > 0
-    return has_reads and valid < min(FEWEST_DAYS * case.raw.per_day, between_reads)
+    return valid < min(FEWEST_DAYS * case.raw.per_day, between_reads)
 
 
 def _set(verdicts: SlotVerdicts, rows: Mask, value: Floats | float, method: str) -> None:
+    if not np.count_nonzero(rows):
+        return
     verdicts.value[rows] = verdicts.lower[rows] = verdicts.upper[rows] = value
     verdicts.method[rows], verdicts.model_id[rows] = method, None

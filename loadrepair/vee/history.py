@@ -107,25 +107,33 @@ def _lay_out(meter: Meter, records: Records, period: Period, first: int, last: i
     meter = meter.during(period)
     grid = meter.grid(first, last)
     micros = slot_micros(records.micros, period.step, period.offset)
-    stamps, fraction = np.divmod(micros, MICRO)
-    keep = (fraction == 0) & (stamps >= max(grid.start, period.start))
+    stamps = micros // MICRO
+    keep = (stamps * MICRO == micros) & (stamps >= max(grid.start, period.start))
     keep &= stamps < min(grid.end, period.end)
     case = Case.on(grid, meter, stamps[keep], records.values[keep], records.supplied[keep])
     case.register_stamps, case.register_values = records.register_stamps, records.register_values
     case.outages = list(records.outages)
     if (moved := keep & (micros != records.micros)).any():
-        case.jittered = np.isin(grid.stamps, stamps[moved])
+        case.jittered = _is_among(grid, micros[moved])
     if meter.multipliers:
         case.unmultiplied = case.raw.values
         case.raw = grid.with_values(case.raw.values * meter.multiplier_at(grid.stamps))
     return case
 
 
+def _is_among(grid: Series, micros: Ints) -> Mask:
+    """Whether each slot starts at one of the stamps."""
+    slots, rest = np.divmod(micros - grid.start * MICRO, grid.step * MICRO)
+    found = np.zeros(len(grid), bool)
+    found[slots[(rest == 0) & (slots >= 0) & (slots < len(grid))]] = True
+    return found
+
+
 def _unrejected(case: Case, rejected: Ints) -> Floats:
     values, _ = readings_or_register(case)
     meter, hidden = case.meter, case.supplied | outage_slots(case)[1]
     if len(rejected):
-        hidden |= np.isin(case.raw.stamps * MICRO, rejected)
+        hidden |= _is_among(case.raw, rejected)
     # These are left out at once, even if no worker has validated them yet.
     advances = np.isnan(case.raw.values)
     hidden |= beyond_limits(values, meter) | find_absurd(values, case.raw.per_day, advances)

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from loadrepair import units
-from loadrepair.detect import Policy
+from loadrepair.detect.policy import DEFAULT_POLICY, Policy
 from loadrepair.grid import FOREVER, Period, StepChange, Steps
 from loadrepair.series import DAY, Floats, Ints, Mask, Series
 from loadrepair.weather import Station
@@ -29,7 +29,7 @@ class Meter:
     grid_offset: int = 0
     country: str | None = None
     method: str = "auto"
-    detection: Policy = field(default_factory=Policy)
+    detection: Policy = field(default_factory=lambda: DEFAULT_POLICY)
     max_gap: int = 14 * DAY
     grace: int = 36 * 3600
     # Physical limits in the meter's unit, after the multiplier. A reading beyond them is replaced.

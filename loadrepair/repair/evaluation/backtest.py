@@ -4,12 +4,13 @@ A backtest window is a run of measured slots as long as the gaps of its bin. Eac
 it as if it were missing, which shows how well that method fills such a gap.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from loadrepair.repair.frame import Frame
-from loadrepair.series import Floats, Ints, Mask, runs
+from loadrepair.series import Floats, Ints, Mask
 
 # The constants below were chosen by hand during development on the public sets of docs/data.md.
 
@@ -51,20 +52,21 @@ class GapBin:
 
 def plan_bins(frame: Frame) -> list[GapBin]:
     """Return the bins that hold a gap. Every wanted slot is a member of exactly one."""
-    starts, stops = runs(np.isnan(frame.series.values))
-    gap = np.searchsorted(starts, frame.wanted, side="right") - 1
+    starts, stops = frame.gaps
+    gap = starts.searchsorted(frame.wanted, "right") - 1
     open_ended = ((starts == 0) | (stops == len(frame.series)))[gap]
     starts, lengths = starts[gap], (stops - starts)[gap]
-    numbers = np.searchsorted(BIN_EDGES, lengths)
-    measured = np.concatenate([[0], np.cumsum(frame.known)])
+    numbers = BIN_EDGES.searchsorted(lengths)
+    measured = np.zeros(len(frame) + 1, np.int64)
+    frame.known.cumsum(out=measured[1:])
     # No window is longer than a sixth of the readings.
     numbers = np.minimum(
-        numbers, np.searchsorted(BIN_LENGTHS[1:], measured[-1] / READINGS_OVER_WINDOW, side="right")
+        numbers, BIN_LENGTHS[1:].searchsorted(measured[-1] / READINGS_OVER_WINDOW, "right")
     )
     kinds = 2 * numbers + open_ended
     bins = []
-    for kind in np.flatnonzero(np.bincount(kinds)).tolist():
-        members = np.flatnonzero(kinds == kind)
+    for kind in sorted(set(kinds.tolist())):
+        members = (kinds == kind).nonzero()[0]
         cells, room = _backtest_windows(frame, measured, kind // 2, len(members))
         independent = min(len(cells), room / cells.shape[1] + 1)
         gaps = members, starts[members], lengths[members], bool(kind % 2)
@@ -81,8 +83,10 @@ def _backtest_windows(frame: Frame, measured: Ints, number: int, need: int) -> t
     for length in BIN_LENGTHS[number::-1].tolist():
         # Like a real gap, a window has a reading at either end.
         fits = frame.known[: -length - 1] & frame.known[length + 1 :]
-        fits &= measured[length + 1 : -1] - measured[1 : -length - 1] >= LEAST_MEASURED * length
-        starts = np.flatnonzero(fits) + 1
+        fits &= measured[length + 1 : -1] - measured[1 : -length - 1] >= math.ceil(
+            LEAST_MEASURED * length
+        )
+        starts = fits.nonzero()[0] + 1
         # The first days have no past of their own to be predicted from.
         starts = starts[min(len(starts) // WARM_UP_ONE_IN, WARM_UP_DAYS * frame.per_day) :]
         if len(starts) >= FEWEST_WINDOWS:

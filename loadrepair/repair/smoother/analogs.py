@@ -4,6 +4,8 @@ This catches what a linear model cannot, such as a boiler that runs for a fixed 
 building that closes early on some days.
 """
 
+from functools import cache
+
 import numpy as np
 
 from loadrepair.repair.frame import Frame
@@ -43,7 +45,7 @@ def correction(process: Process, load: tuple[Floats, Floats] | None = None) -> F
     """
     frame = process.frame
     change, wanted = np.zeros(len(frame)), np.zeros(len(frame), np.bool_)
-    wanted[frame.cells[frame.wanted]] = True
+    wanted[frame.wanted_cells] = True
     starts, stops = runs(wanted)
     enclosed = frame.known[starts - 1] & frame.known[stops]
     starts, lengths = starts[enclosed], (stops - starts)[enclosed]
@@ -53,14 +55,13 @@ def correction(process: Process, load: tuple[Floats, Floats] | None = None) -> F
     for length in set(lengths[lengths <= min(frame.per_day, LONGEST_GAP)].tolist()):
         gaps = starts[lengths == length, None] + np.arange(length)
         work = gaps.size * min(2 * reach, len(frame) // frame.per_day)
-        chunks = np.array_split(gaps, min(1 + work // CELLS_AT_ONCE, len(gaps)))
-        is_short = length * frame.series.step <= SHORT_GAP
-        view = load if load and is_short else (process.filled, np.ones(len(frame)))
-        results = [
-            _expected_errors(process, *view, part, _others(frame, part, reach)) for part in chunks
-        ]
-        mean, chance = (np.concatenate(parts) for parts in zip(*results, strict=True))
-        change[gaps] = -mean * _belief(np.einsum("gl,gl->g", mean, mean) / chance)[:, None]
+        at_once = -(-len(gaps) // (1 + work // CELLS_AT_ONCE))
+        view = load if length * frame.series.step <= SHORT_GAP else None
+        mean, chance = np.zeros(gaps.shape), np.zeros(len(gaps))
+        for part in (slice(at, at + at_once) for at in range(0, len(gaps), at_once)):
+            others = _others(frame, gaps[part], reach)
+            mean[part], chance[part] = _expected_errors(process, view, gaps[part], others)
+        change[gaps] = -mean * _belief(np.vecdot(mean, mean) / chance)[:, None]
     return change
 
 
@@ -69,7 +70,9 @@ def _others(frame: Frame, gaps: Ints, reach: int) -> Ints:
     rows = len(frame) // frame.per_day
     days = np.arange(min(2 * reach + 1, rows))
     row, slot = np.divmod(gaps[:, :1], frame.per_day)
-    starts = (np.clip(row - reach, 0, rows - len(days)) + days) * frame.per_day + slot
+    starts = (
+        np.minimum(np.maximum(row - reach, 0), rows - len(days)) + days
+    ) * frame.per_day + slot
     # The same event may come a little earlier or later in the day.
     nudges = np.arange(-2, 3) if gaps.shape[1] < NUDGED_SLOTS else np.arange(-1, 2)
     return (starts[..., None] + nudges).reshape(len(gaps), -1)
@@ -85,36 +88,46 @@ def _belief(evidence: Floats) -> Floats:
 
 
 def _expected_errors(
-    process: Process, load: Floats, spread: Floats, gaps: Ints, others: Ints
+    process: Process, view: tuple[Floats, Floats] | None, gaps: Ints, others: Ints
 ) -> tuple[Floats, Floats]:
     """Return, for each row of `gaps`, a weighted mean of the errors at the starts in `others`.
 
     The second result is the sum of squares that this mean would have if the errors had random
-    signs, which is what chance alone would give. Days are compared by `load`, in which an error of
-    the process is `spread` times as large.
+    signs, which is what chance alone would give. `view` is the `load` of `correction`, if days are
+    compared by that.
     """
     frame, length = process.frame, gaps.shape[1]
-    away = np.arange(1, max(CONTEXT_SLOTS, length // 2) + 1)
-    around = np.concatenate([-away, length - 1 + away])
-    nearness = np.concatenate([1 / away, 1 / away]) ** NEARNESS_POWER
-    nearness = nearness * frame.active.take(gaps[:, :1] + around, mode="wrap")
+    load, spread = view or (process.filled, None)
+    around, nearness = _context(length)
+    beside = gaps[:, :1] + around
+    nearness = nearness * frame.active.take(beside, mode="wrap")
     nearness /= nearness.sum(1, keepdims=True)
 
     # Two days are alike if their readings around the gap and their estimates in it are.
-    cells = (others[..., None] + np.arange(length)) % len(frame)
-    errors = process.errors(cells.reshape(-1, length)).reshape(cells.shape)
-    inside = load[cells] + errors * spread[cells] - load[gaps][:, None]
-    outside = load.take(others[..., None] + around, mode="wrap")
-    outside -= load.take(gaps[:, :1] + around, mode="wrap")[:, None]
-    distance = np.einsum("gol,gol->go", inside, inside) / length
-    distance += (outside**2 @ nearness[..., None])[..., 0]
+    # The axes are the gap, the cell in or beside it, and the other start.
+    starts = others[:, None]
+    cells = starts + np.arange(length)[:, None]
+    errors = process.column_errors(cells)
+    moved = errors if spread is None else errors * spread.take(cells, mode="wrap")
+    inside = load.take(cells, mode="wrap") + moved - load[gaps][..., None]
+    outside = load.take(starts + around[:, None], mode="wrap")
+    outside -= load.take(beside, mode="wrap")[..., None]
+    distance = (inside**2).sum(1) / length + (nearness[:, None] @ outside**2)[:, 0]
 
-    probes = others[..., None] + np.array([-1, 0, length // 2, length - 1, length])
-    usable = frame.known.take(probes, mode="wrap").all(2) & (np.abs(others - gaps[:, :1]) > length)
+    probes = starts + np.array([-1, 0, length // 2, length - 1, length])[:, None]
+    usable = frame.known.take(probes, mode="wrap").all(1) & (np.abs(others - gaps[:, :1]) > length)
     distance[~usable] = 1e100
     rank = min(NEIGHBOURS, distance.shape[1] - 1)
     width = np.partition(distance, rank)[:, rank : rank + 1]
-    weights = np.exp(-SHARPNESS * distance / (width + 1e-30)) * usable
-    weights = (weights / (weights.sum(1, keepdims=True) + NO_ERROR_WEIGHT))[:, None]
-    chance = (weights[:, 0] ** 2 * np.einsum("gol,gol->go", errors, errors)).sum(1) + 1e-30
-    return (weights @ errors)[:, 0], chance
+    # Powers that underflow are slow to compute.
+    weights = np.exp(np.maximum(distance * (-SHARPNESS / (width + 1e-30)), -200)) * usable
+    weights /= weights.sum(1, keepdims=True) + NO_ERROR_WEIGHT
+    chance = np.vecdot(weights**2, (errors**2).sum(1)) + 1e-30
+    return (errors @ weights[..., None])[..., 0], chance
+
+
+@cache
+def _context(length: int) -> tuple[Ints, Floats]:
+    """The cells beside a gap by which days are compared, from its start, and their weights."""
+    away = np.arange(1, max(CONTEXT_SLOTS, length // 2) + 1)
+    return np.concatenate([-away, length - 1 + away]), np.tile(1 / away, 2) ** NEARNESS_POWER

@@ -19,16 +19,19 @@ BELL = np.array([1.0, 4, 6, 4, 1])
 
 def usual_week(frame: Frame, values: Floats, known: Mask) -> Floats:
     """The mean of each cell of the ring's week, drawn towards the mean day where data is thin."""
-    level = values[known].mean()
+    at = known.nonzero()[0]
+    readings = values[at]
+    level = readings.sum() / len(at)
     # Were neighbouring cells averaged over different days, the mean would be jagged.
     starts, stops = runs(~known)
     short = (stops - starts <= max(frame.per_day // 12, 1)) & (starts > 0) & (stops < len(known))
     if short.any():
-        bridged, at = cover(len(known), starts[short], stops[short]), np.flatnonzero(known)
+        bridged = cover(len(known), starts[short], stops[short])
         values, known = values.copy(), known | bridged
-        values[bridged] = np.interp(np.flatnonzero(bridged), at, values[at])
-    weeks = (-1, 7, frame.per_day)
-    totals = np.where(known, values - level, 0).reshape(weeks).sum(0)
+        values[bridged] = np.interp(bridged.nonzero()[0], at, readings)
+    weeks, departures = (-1, 7, frame.per_day), values - level
+    departures[~known] = 0
+    totals = departures.reshape(weeks).sum(0)
     counts = known.reshape(weeks).sum(0)
     daily = totals.sum(0) / np.maximum(counts.sum(0), 1)
     weekly = (totals - counts * daily) * (counts > 1) / (counts + 1)
@@ -37,15 +40,14 @@ def usual_week(frame: Frame, values: Floats, known: Mask) -> Floats:
 
 def roughly_filled(values: Floats, known: Mask, week: Floats) -> Floats:
     """The usual week, joined by straight lines to the readings either side of each hole."""
-    usual = np.tile(week, len(values) // len(week))
-    at, holes = np.flatnonzero(known), np.flatnonzero(~known)
-    anomaly = (values - usual)[at]
+    holes = (~known).nonzero()[0]
+    # Only the readings beside a hole matter. The ring's first and last are beside its seam.
+    starts, stops = runs(known)
+    edges = np.array([starts, stops - 1]).T.ravel()
+    edges = np.concatenate([edges[-1:] - len(values), edges, edges[:1] + len(values)])
+    anomaly = values.take(edges, mode="wrap") - week.take(edges, mode="wrap")
     filled = values.copy()
-    filled[holes] = usual[holes] + np.interp(
-        holes,
-        np.concatenate([at[-1:] - len(values), at, at[:1] + len(values)]),
-        np.concatenate([anomaly[-1:], anomaly, anomaly[:1]]),
-    )
+    filled[holes] = week[holes % len(week)] + np.interp(holes, edges, anomaly)
     return filled
 
 
@@ -71,7 +73,7 @@ def calendar_signals(frame: Frame, filled: Floats, week: Floats) -> list[Floats]
         bridge = np.roll(holiday, -1) & (weekday == 0) | np.roll(holiday, 1) & (weekday == 4)
         signals += [day_off(frame, week, days) for days in (holiday, bridge & ~holiday)]
         signals.append(np.repeat(holiday.astype(np.float64), frame.per_day))
-    years = np.arange(1, (frame.day[-1] - frame.day[0] - 28) // YEAR + 1)
+    years = np.arange(1, (int(frame.day[-1] - frame.day[0]) - 28) // YEAR + 1)
     if len(years):
         anomaly = frame.by_day(filled - np.tile(week, len(filled) // len(week)))
         # Christmas keeps its date; school terms keep their weekday.

@@ -1,5 +1,6 @@
 """Finds, for each meter of a batch, the few others whose innovations best explain its own."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -78,9 +79,13 @@ def _compare(drafts: Sequence[Draft]) -> tuple[Floats, Floats, Floats]:
     products, energy, overlap = np.zeros((3, len(blocks), len(drafts), len(drafts)))
     present = np.zeros((len(drafts), len(drafts)))
     for parts in (parts for parts in tiles.values() if len(parts) > 1):
-        _, known, wanted = table = np.zeros((3, len(parts), tile), np.float32)
+        # Only the blocks that hold readings are compared.
+        whole = math.lcm(*blocks)
+        low = min(at for _, at, _ in parts) // whole * whole
+        high = -(-max(at + part.shape[1] for _, at, part in parts) // whole) * whole
+        _, known, wanted = table = np.zeros((3, len(parts), high - low), np.float32)
         for row, (_, at, part) in enumerate(parts):
-            table[:, row, at : at + part.shape[1]] = part
+            table[:, row, at - low : at - low + part.shape[1]] = part
         pairs = np.ix_(*2 * [[meter for meter, _, _ in parts]])
         present[pairs] += wanted @ known.T
         for scale, block in enumerate(blocks):
@@ -102,7 +107,7 @@ def _rows(draft: Draft) -> np.ndarray:
     days = frame.by_day(draft.process.innovations * frame.known)
     days /= np.sqrt(daily_spread(np.einsum("ds,ds->s", days, days)))
     innovations = days.ravel()[frame.cells]
-    innovations /= np.sqrt(np.mean(innovations**2)) + 1e-30
+    innovations /= math.sqrt(innovations @ innovations / len(innovations)) + 1e-30
     rows[0] = innovations.clip(-LARGEST_INNOVATION, LARGEST_INNOVATION)
     rows[2, frame.wanted] = 1
     return rows

@@ -41,6 +41,10 @@ class Process:
             return -self.whitener.forecast_errors(self.innovations[cells])
         return -self._gradient[cells] @ self.whitener.covariance(cells.shape[1])
 
+    def column_errors(self, cells: Ints) -> Floats:
+        """The same for enclosed columns of cells, which may pass the ring's end."""
+        return -self.whitener.covariance(cells.shape[-2]) @ self._gradient.take(cells, mode="wrap")
+
     @cached_property
     def _gradient(self) -> Floats:
         return self.whitener.gradient(self.innovations)

@@ -46,10 +46,11 @@ def regress(frame: Frame, waves: Waves, signals: Waves, whiten: Waves) -> Regres
     days = len(frame) // frame.per_day
     inner = (int(edge * days) for edge in BAND_EDGES if edge < frame.per_day / 2)
     bands = [slice(*pair) for pair in pairwise((1, *inner, len(whiten)))]
-    stacked = np.vstack([signals, waves]) * whiten
+    stacked = np.concatenate([signals, waves[None]])
+    stacked *= whiten
     parts = [stacked[:, band].view(np.float64) for band in bands]
     moments = np.array([part @ part.T for part in parts])
-    size = np.sqrt(np.einsum("bkk->bk", moments)) + 1e-100
+    size = np.sqrt(moments.diagonal(0, 1, 2)) + 1e-100
     moments /= size[:, :, None] * size[:, None, :]
     gram, cross = moments[:, :-1, :-1], moments[:, :-1, -1:]
     count = np.array([part.shape[1] for part in parts]) * (frame.known_days / days)
@@ -59,7 +60,7 @@ def regress(frame: Frame, waves: Waves, signals: Waves, whiten: Waves) -> Regres
         ..., 0
     ]
     for _ in range(2):
-        left = np.maximum(1 - (weights * cross[..., 0]).sum(1), 1e-9)
+        left = np.maximum(1 - np.vecdot(weights, cross[..., 0]), 1e-9)
         noise = (OVERDISPERSION * left / count)[:, None]
         # A weight's prior is learnt from itself, its signal's other bands and its band's others.
         evidence = weights**2 / noise
@@ -67,13 +68,13 @@ def regress(frame: Frame, waves: Waves, signals: Waves, whiten: Waves) -> Regres
         inverse = np.linalg.inv(gram + identity * (1 / (prior / 3 + 1e-3) + 1e-9)[:, None])
         weights = (inverse @ cross)[..., 0]
 
-    explained = np.zeros_like(whiten)
+    explained = np.zeros(len(whiten), np.complex128)
     for band, weight in zip(bands, weights * size[:, -1:] / size[:, :-1], strict=True):
-        explained[band] = weight @ signals[:, band]
+        np.matmul(weight, signals[:, band].view(np.float64), out=explained[band].view(np.float64))
     return Regression(
         irfft(explained, len(frame)),
-        float(1 - left.mean()),
+        float(1 - left.sum() / len(left)),
         (weights**2).sum(0),
-        np.einsum("bij,bji->b", inverse, gram) / count,
+        (inverse * gram).sum((1, 2)) / count,
         float(-count @ np.log(left)),
     )

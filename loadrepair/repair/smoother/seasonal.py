@@ -55,7 +55,7 @@ class Smoother:
 
     def values(self) -> Floats:
         frame = self.process.frame
-        cells = frame.cells[frame.wanted]
+        cells = frame.wanted_cells
         filled = self.process.filled
         load = (filled * self.spread + self.offset, self.spread) if self.has_weather else None
         evened = filled[cells] + correction(self.process, load)[cells]
@@ -80,7 +80,7 @@ class Smoother:
         if not self.regression or not self.peers:
             return np.zeros(len(frame))
         importance = self.regression.importance[: len(self.peers)] + 1e-12
-        known = np.array([frame.adopt(peer, peer.known) for peer in self.peers]) == 1
+        known = np.array([frame.adopt(peer, peer.known, False) for peer in self.peers])
         return importance / importance.sum() @ known
 
 
@@ -117,7 +117,7 @@ class Draft:
         signals += [rfft(signal) for signal in calendar_signals(frame, process.filled, self._week)]
         # A peer's values lack what its weather explains, which may say something here too.
         signals += self._weather + [
-            rfft(np.nan_to_num(frame.adopt(peer.frame, peer._by_weather.explained)))
+            rfft(frame.adopt(peer.frame, peer._by_weather.explained, 0))
             for peer in peers
             if peer._by_weather
         ]
@@ -145,10 +145,10 @@ class Draft:
         """Regress the meter on `signals`, and return the residual and the regression."""
         frame, process, filled = self.frame, self.process, self.process.filled
         regression = regress(frame, process.waves, signals, process.whitener.response)
-        power = regression.explained**2
+        effect, in_gaps = regression.explained, regression.explained[frame.unknown]
         # The draft's own guesses count against a relation. If it is close, or acts much in the
         # gaps, that matters, so it is fitted again to better guesses.
-        if regression.share > MOST_EXPLAINED or power[frame.unknown].sum() > IN_GAPS * power.sum():
+        if regression.share > MOST_EXPLAINED or in_gaps @ in_gaps > IN_GAPS * (effect @ effect):
             process = Process(frame, filled - regression.explained)
             filled = process.filled + regression.explained
             regression = regress(frame, rfft(filled), signals, process.whitener.response)

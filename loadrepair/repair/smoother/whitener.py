@@ -22,7 +22,7 @@ from scipy.linalg import (
 from loadrepair.repair.frame import Frame
 from loadrepair.repair.smoother.spectrum import fit_spectrum
 from loadrepair.repair.smoother.toeplitz import invert
-from loadrepair.series import Floats, Ints
+from loadrepair.series import Floats, Ints, runs
 
 Waves = NDArray[np.complex128]  # A Fourier transform over a frame's cells.
 
@@ -56,9 +56,13 @@ class Whitener:
         cepstrum[-1] /= 2
         self.response: Waves = np.exp(-rfft(cepstrum, self._size))
         self._covariance = np.zeros((0, 0))
+        self._idle = np.array(runs(~frame.active)).T.tolist()
 
     def innovations(self, waves: Waves) -> Floats:
-        return irfft(waves * self.response, self._size) * self.frame.active
+        innovations = irfft(waves * self.response, self._size)
+        for start, stop in self._idle:
+            innovations[start:stop] = 0
+        return innovations
 
     def gradient(self, innovations: Floats) -> Floats:
         """Return the derivative of half the sum of squared innovations by each cell."""
@@ -84,9 +88,9 @@ class Whitener:
         """Return what to subtract from each unknown cell to minimise the squared innovations."""
         unknown = self.frame.unknown
         if len(unknown) <= DIRECT_CELLS:
-            return np.asarray(
-                np.linalg.solve(self._unknown_curvature, self.gradient(innovations)[unknown])
-            )
+            # For so few cells, this is quicker than the transforms of `gradient`.
+            slopes = [effect.dot(innovations) for effect in self._effects(unknown, 0, self._size)]
+            return np.asarray(np.linalg.solve(self._unknown_curvature, slopes))
         factor = self._preconditioner()
         enough = TOLERANCE * len(unknown) * np.mean(innovations**2)
         excess, direction, previous = np.zeros(len(unknown)), np.zeros(self._size), 1.0
@@ -109,17 +113,27 @@ class Whitener:
         return irfft(np.exp(self._level - self._log), self._size)
 
     @cached_property
+    def _taps(self) -> Floats:
+        """The filter's response to an impulse, twice, so that a slice can pass the ring's end."""
+        taps = irfft(self.response, self._size)
+        return np.concatenate([taps, taps])
+
+    def _effects(self, cells: Ints, start: int, stop: int) -> list[Floats]:
+        """How a change of each cell moves the innovations from `start` up to `stop`."""
+        taps = self._taps
+        return [taps[start + lead : stop + lead] for lead in (self._size - cells).tolist()]
+
+    @cached_property
     def _unknown_curvature(self) -> Floats:
         return self._curvature(self.frame.unknown)
 
     def _curvature(self, cells: Ints) -> Floats:
         """Return the Hessian of the squared innovations in `cells`, leaving out the idle cells."""
-        idle = np.flatnonzero(~self.frame.active)
         curvature = self._precision[cells[:, None] - cells]
-        taps = irfft(self.response, self._size)
-        for at in range(0, len(idle), IDLE_AT_ONCE):
-            lost = taps[idle[at : at + IDLE_AT_ONCE] - cells[:, None]]
-            curvature -= lost @ lost.T
+        for start, stop in self._idle:
+            for at in range(start, stop, IDLE_AT_ONCE):
+                lost = np.array(self._effects(cells, at, min(at + IDLE_AT_ONCE, stop)))
+                curvature -= lost @ lost.T
         curvature.flat[:: len(cells) + 1] += 1e-10 * self._precision[0]
         return curvature
 

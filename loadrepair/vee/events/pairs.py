@@ -31,8 +31,8 @@ CHANNEL_WORDS = (
 
 
 def may_be_channel(series: Series) -> bool:
-    known = series.values[~np.isnan(series.values)]
-    return len(known) > 0 and LEAST_SHARE <= np.mean(known == 0) <= 1 - LEAST_SHARE
+    zeros, known = np.count_nonzero(series.values == 0), np.count_nonzero(~np.isnan(series.values))
+    return bool(known and LEAST_SHARE <= zeros / known <= 1 - LEAST_SHARE)
 
 
 def mirrored_ids(meter_id: str) -> list[str]:
@@ -57,10 +57,12 @@ def find_partner(
 def overlap(own: Series, other: Series, either_flows: float = EITHER_FLOWS) -> float:
     """How much the two flow at once; infinite if they are unlike one connection's channels."""
     a, b = abs(own.values), abs(aligned(other, own))
-    both = ~np.isnan(a + b)
-    a, b = a[both], b[both]
-    if len(a) < FEWEST_DAYS * own.per_day or np.mean(a + b > 0) < either_flows:
+    total = a + b
+    both = ~np.isnan(total)
+    count = np.count_nonzero(both)
+    if count < FEWEST_DAYS * own.per_day or np.count_nonzero(total > 0) / count < either_flows:
         return np.inf
+    a, b = a[both], b[both]
     smaller = min(a.sum(), b.sum())
     return float(np.minimum(a, b).sum() / smaller) if smaller else np.inf
 
