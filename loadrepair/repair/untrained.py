@@ -10,7 +10,7 @@ from loadrepair.repair.frame import Frame
 from loadrepair.repair.job import Job
 from loadrepair.repair.rules import LINE_SECONDS, LikeDay, Linear, Vee
 from loadrepair.repair.smoother.peers import choose_peers
-from loadrepair.repair.smoother.seasonal import Draft
+from loadrepair.repair.smoother.seasonal import Draft, Smoother, draft_all, refine_all
 from loadrepair.series import Floats, Series
 
 RULES: dict[str, Callable[[Frame], Method]] = {"linear": Linear, "like_day": LikeDay, "vee": Vee}
@@ -52,22 +52,27 @@ def _estimate_grid(jobs: Sequence[Job]) -> list[Estimate | None]:
     """Estimate jobs whose slots line up, so that each can be a peer of the others."""
     estimates: list[Estimate | None] = [None] * len(jobs)
     sharing = any(job.wanted.any() and job.method not in (*RULES, "smoother") for job in jobs)
-    drafts: dict[int, Draft] = {}
+    seasonal: dict[int, Frame] = {}
     for number, job in enumerate(jobs):
         if not sharing and not job.wanted.any():
             continue
         frame = Frame.of(job.series, job.wanted)
         if _has_seasonality(frame) and (sharing or job.method not in RULES):
-            drafts[number] = Draft(frame)
-        if len(frame.wanted) and (job.method in RULES or number not in drafts):
+            seasonal[number] = frame
+        if len(frame.wanted) and (job.method in RULES or number not in seasonal):
             name = job.method if job.method in RULES else "linear"
             estimates[number] = blend(frame, {name: RULES[name](frame)})
 
-    pool = list(drafts.values())
+    pool = draft_all(list(seasonal.values()))
     chosen = choose_peers(pool) if sharing and len(pool) > 1 else [[] for _ in pool]
-    for (number, draft), peers in zip(drafts.items(), chosen, strict=True):
+    numbers, drafts, peers = [], [], []
+    for number, draft, own in zip(seasonal, pool, chosen, strict=True):
         if len(draft.frame.wanted) and not estimates[number]:
-            estimates[number] = _smoothed(jobs[number].method, draft, [pool[p] for p in peers])
+            numbers.append(number)
+            drafts.append(draft)
+            peers.append([] if jobs[number].method == "smoother" else [pool[p] for p in own])
+    for number, draft, refined in zip(numbers, drafts, refine_all(drafts, peers), strict=True):
+        estimates[number] = _smoothed(jobs[number].method, draft, refined)
     return estimates
 
 
@@ -76,13 +81,13 @@ def _has_seasonality(frame: Frame) -> bool:
     return varies and frame.known_days >= FEWEST_DAYS
 
 
-def _smoothed(method: str, draft: Draft, peers: Sequence[Draft]) -> Estimate:
+def _smoothed(method: str, draft: Draft, refined: Smoother) -> Estimate:
     frame = draft.frame
     methods: dict[str, Method]
-    if peers and method != "smoother":
-        methods = {"peers": draft.refine(peers), "smoother": draft.smoother}
+    if refined.peers:
+        methods = {"peers": refined, "smoother": draft.smoother}
     else:
-        methods = {"smoother": draft.refine()}
+        methods = {"smoother": refined}
     if method not in ("smoother", "peers"):
         methods["linear"] = Linear(frame)
         starts, stops = frame.gaps

@@ -1,7 +1,7 @@
 """The seasonal smoother: a Gaussian process, helped by the calendar, weather and other meters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +18,7 @@ from loadrepair.repair.smoother.calendar import (
     roughly_filled,
     usual_week,
 )
-from loadrepair.repair.smoother.process import Process
+from loadrepair.repair.smoother.process import Process, Start, fit_process, fit_processes
 from loadrepair.repair.smoother.regression import Regression, regress
 from loadrepair.repair.smoother.weather import weather_signals
 from loadrepair.repair.smoother.whitener import Waves
@@ -84,34 +84,57 @@ class Smoother:
         return importance / importance.sum() @ known
 
 
+def draft_all(frames: Sequence[Frame]) -> list["Draft"]:
+    """The first pass of each frame."""
+    calendars = [_week_and_holidays(frame) for frame in frames]
+    starts = [
+        Start(frame, roughly_filled(frame.values - holidays, frame.known, week))
+        for frame, (week, holidays) in zip(frames, calendars, strict=True)
+    ]
+    processes = fit_processes(starts)
+    return [Draft(process, *own) for process, own in zip(processes, calendars, strict=True)]
+
+
+def refine_all(drafts: Sequence["Draft"], peers: Sequence[Sequence["Draft"]]) -> list[Smoother]:
+    """The second pass of each draft, with the help of its own list of peers."""
+    plans = [draft.plan_refinement(own) for draft, own in zip(drafts, peers, strict=True)]
+    processes = iter(fit_processes([start for _, start in plans if start]))
+    return [replace(plan, process=next(processes)) if start else plan for plan, start in plans]
+
+
+def _week_and_holidays(frame: Frame) -> tuple[Floats, Floats]:
+    """The meter's usual week, and what its holidays are taken to add to each cell."""
+    week = usual_week(frame, frame.values, frame.known)
+    if not frame.holiday.any():
+        return week, np.zeros(len(frame))
+    holidays = HOLIDAY_SHARE * day_off(frame, week, frame.holiday)
+    return usual_week(frame, frame.values - holidays, frame.known), holidays
+
+
 class Draft:
     """The smoother's first pass, which uses only the meter's own readings and weather.
 
     Other meters see these values when they use this one as a peer.
     """
 
-    def __init__(self, frame: Frame) -> None:
-        self.frame = frame
-        values, known = frame.values, frame.known
-        holidays = np.zeros(len(frame))
-        self._week = usual_week(frame, values, known)
-        if frame.holiday.any():
-            holidays = HOLIDAY_SHARE * day_off(frame, self._week, frame.holiday)
-            values = values - holidays
-            self._week = usual_week(frame, values, known)
-        self.process = Process(frame, roughly_filled(values, known, self._week))
+    def __init__(self, process: Process, week: Floats, holidays: Floats) -> None:
+        self.process, self._week = process, week
+        self.frame = frame = process.frame
         self._weather = weather_signals(self.process)
         self._by_weather: Regression | None = None
         offset = holidays
         if self._weather:
             rest, self._by_weather = self._explain(np.array(self._weather))
-            self.process, offset = Process(frame, rest), offset + self._by_weather.explained
+            self.process, offset = fit_process(frame, rest), offset + self._by_weather.explained
         self.smoother = Smoother(
             self.process, np.ones(len(frame)), offset, self._by_weather, bool(self._weather)
         )
 
-    def refine(self, peers: Sequence["Draft"] = ()) -> Smoother:
-        """The second pass: take out what other signals explain, and even out the day's variance."""
+    def plan_refinement(self, peers: Sequence["Draft"]) -> tuple[Smoother, Start | None]:
+        """Take out what other signals explain, and even out the day's variance.
+
+        If a start is returned, the smoother has yet to get the process that is fitted to it.
+        """
         frame, process, offset = self.frame, self.process, self.smoother.offset
         signals = [peer._waves_on(frame) for peer in peers]
         signals += [rfft(signal) for signal in calendar_signals(frame, process.filled, self._week)]
@@ -126,20 +149,20 @@ class Draft:
             rest, regression = self._explain(np.array(signals))
             offset = offset + regression.explained
 
-        spread = self.smoother.spread
+        spread, start = self.smoother.spread, None
         if len(frame.wanted) >= THOROUGH_DAYS * frame.per_day and frame.scatter < MOST_SCATTER:
             days = frame.by_day(rest)
             profile = days.mean(0)
             hourly = daily_spread(days.var(0)) ** SPREAD_POWER
-            process = Process(frame, ((days - profile) / hourly + profile).ravel())
+            start = Start(frame, ((days - profile) / hourly + profile).ravel())
             spread = np.tile(hourly, len(days))
             offset = offset + np.tile(profile * (1 - hourly), len(days))
         elif regression:
             # Otherwise a new spectrum is worth its time only if much has been explained.
             changed = regression.share > MUCH_EXPLAINED
-            process = Process(frame, rest, None if changed else process.whitener)
+            start = Start(frame, rest, None if changed else process.whitener)
         frames = [peer.frame for peer in peers]
-        return Smoother(process, spread, offset, regression, bool(self._weather), frames)
+        return Smoother(process, spread, offset, regression, bool(self._weather), frames), start
 
     def _explain(self, signals: Waves) -> tuple[Floats, Regression]:
         """Regress the meter on `signals`, and return the residual and the regression."""
@@ -149,7 +172,7 @@ class Draft:
         # The draft's own guesses count against a relation. If it is close, or acts much in the
         # gaps, that matters, so it is fitted again to better guesses.
         if regression.share > MOST_EXPLAINED or in_gaps @ in_gaps > IN_GAPS * (effect @ effect):
-            process = Process(frame, filled - regression.explained)
+            process = fit_process(frame, filled - regression.explained)
             filled = process.filled + regression.explained
             regression = regress(frame, rfft(filled), signals, process.whitener.response)
         return filled - regression.explained, regression

@@ -43,21 +43,21 @@ class _Basis:
 
 
 def fit_spectrum(power: Floats, days: int, per_day: int) -> tuple[Floats, Floats]:
-    """The log spectrum and its floor, from the periodogram of a ring of whole weeks."""
+    """The log spectrum and its floor, from the periodogram of a ring of whole weeks in each row."""
     basis = _basis(days, per_day)
     terms, count = basis.terms, basis.count
-    mean = np.bincount(basis.group, power) / count
-    logs = np.log(mean + (1e-9 * mean.sum() / len(mean) + 1e-30))
+    mean = np.array([np.bincount(basis.group, row) for row in power]) / count
+    logs = np.log(mean + (1e-9 / len(count) * mean.sum(1, keepdims=True) + 1e-30))
     # The logarithm of one periodogram value is too low by Euler's constant.
-    coefficients = basis.inverse @ ((count * logs + np.euler_gamma) @ terms)
-    fitted = terms @ coefficients
+    coefficients = (count * logs + np.euler_gamma) @ terms @ basis.inverse.T
+    fitted = coefficients @ terms.T
     # Fisher scoring. The cap keeps one sharp peak from throwing a step too far.
     for _ in range(ROUNDS):
         excess = np.expm1(np.minimum(logs - fitted, LARGEST_EXCESS))
-        coefficients += basis.inverse @ ((count * excess) @ terms - basis.penalty @ coefficients)
-        fitted = terms @ coefficients
-    floor = terms[:, :FLOOR_KNOTS] @ coefficients[:FLOOR_KNOTS]
-    return fitted[basis.group], floor[basis.group]
+        coefficients += ((count * excess) @ terms - coefficients @ basis.penalty) @ basis.inverse.T
+        fitted = coefficients @ terms.T
+    floor = coefficients[:, :FLOOR_KNOTS] @ terms[:, :FLOOR_KNOTS].T
+    return fitted.take(basis.group, 1), floor.take(basis.group, 1)
 
 
 @lru_cache(maxsize=32)

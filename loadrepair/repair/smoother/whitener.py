@@ -5,6 +5,7 @@ Gaussian process, the likeliest values of a gap are those that minimise the sum 
 innovations. Only the frame's active cells count in that sum.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -35,34 +36,45 @@ MOST_ROUNDS = 60
 TOLERANCE = 1e-4
 
 
-class Whitener:
-    """The whitening filter of a frame, fitted to `waves`, the transform of its rough values."""
+def fit_whiteners(frames: Sequence[Frame], waves: Waves) -> list["Whitener"]:
+    """The filters of frames with one shape. `waves` has the transforms of their rough values."""
+    size, per_day = len(frames[0]), frames[0].per_day
+    days, known_days = size // per_day, np.array([[frame.known_days] for frame in frames])
+    power = waves.real**2 + waves.imag**2
+    # Holes were filled with the usual day and week, which overstates how regular those are.
+    copies, weeks = days / known_days - 1, known_days / 7
+    weekly = (1 + copies * weeks / (weeks + 1) * (weeks > 1)) ** 2
+    power[:, :: days // 7] /= weekly
+    power[:, ::days] *= weekly / (1 + copies) ** 2
+    power[:, 0] = power[:, 1]
+    log, floor = fit_spectrum(power, days, per_day)
+    # Folding the cepstrum onto positive lags gives the minimum-phase factor of the spectrum.
+    cepstrum = irfft(log, size)[:, : size // 2 + 1]
+    level = cepstrum[:, :1].copy()
+    cepstrum[:, 0] = 0
+    cepstrum[:, -1] /= 2
+    response = np.exp(-rfft(cepstrum, size))
+    taps, precision = irfft(response, size), irfft(np.exp(level - log), size)
+    rows = zip(frames, response, taps, precision, floor - level, strict=True)
+    return [Whitener(*row) for row in rows]
 
-    def __init__(self, frame: Frame, waves: Waves) -> None:
-        self.frame, self._size = frame, len(frame)
-        power = waves.real**2 + waves.imag**2
-        days = self._size // frame.per_day
-        # Holes were filled with the usual day and week, which overstates how regular those are.
-        copies, weeks = days / frame.known_days - 1, frame.known_days / 7
-        weekly = (1 + copies * weeks / (weeks + 1) * (weeks > 1)) ** 2
-        power[:: days // 7] /= weekly
-        power[::days] *= weekly / (1 + copies) ** 2
-        power[0] = power[1]
-        self._log, self._floor = fit_spectrum(power, days, frame.per_day)
-        # Folding the cepstrum onto positive lags gives the minimum-phase factor of the spectrum.
-        cepstrum = irfft(self._log, self._size)[: self._size // 2 + 1]
-        self._level = float(cepstrum[0])
-        cepstrum[0] = 0
-        cepstrum[-1] /= 2
-        self.response: Waves = np.exp(-rfft(cepstrum, self._size))
+
+class Whitener:
+    """The whitening filter of a frame.
+
+    `response` is the transform of its `taps`, and `precision` is their autocorrelation. `floor` is
+    the log spectrum without its peaks.
+    """
+
+    def __init__(
+        self, frame: Frame, response: Waves, taps: Floats, precision: Floats, floor: Floats
+    ) -> None:
+        self.frame, self.response, self._size = frame, response, len(frame)
+        self._taps, self._precision, self._floor = taps, precision, floor
         self._covariance = np.zeros((0, 0))
-        self._idle = np.array(runs(~frame.active)).T.tolist()
 
     def innovations(self, waves: Waves) -> Floats:
-        innovations = irfft(waves * self.response, self._size)
-        for start, stop in self._idle:
-            innovations[start:stop] = 0
-        return innovations
+        return irfft(waves * self.response, self._size) * self.frame.active
 
     def gradient(self, innovations: Floats) -> Floats:
         """Return the derivative of half the sum of squared innovations by each cell."""
@@ -89,7 +101,7 @@ class Whitener:
         unknown = self.frame.unknown
         if len(unknown) <= DIRECT_CELLS:
             # For so few cells, this is quicker than the transforms of `gradient`.
-            slopes = [effect.dot(innovations) for effect in self._effects(unknown, 0, self._size)]
+            slopes = [effect.dot(innovations) for effect in self._effects(unknown)]
             return np.asarray(np.linalg.solve(self._unknown_curvature, slopes))
         factor = self._preconditioner()
         enough = TOLERANCE * len(unknown) * np.mean(innovations**2)
@@ -108,20 +120,10 @@ class Whitener:
             previous = gain
         return excess
 
-    @cached_property
-    def _precision(self) -> Floats:
-        return irfft(np.exp(self._level - self._log), self._size)
-
-    @cached_property
-    def _taps(self) -> Floats:
-        """The filter's response to an impulse, twice, so that a slice can pass the ring's end."""
-        taps = irfft(self.response, self._size)
-        return np.concatenate([taps, taps])
-
-    def _effects(self, cells: Ints, start: int, stop: int) -> list[Floats]:
-        """How a change of each cell moves the innovations from `start` up to `stop`."""
-        taps = self._taps
-        return [taps[start + lead : stop + lead] for lead in (self._size - cells).tolist()]
+    def _effects(self, cells: Ints) -> list[Floats]:
+        """How a change of each cell moves the innovations. They are all views of one array."""
+        taps, size = np.concatenate([self._taps, self._taps]), self._size
+        return [taps[size - cell : 2 * size - cell] for cell in cells.tolist()]
 
     @cached_property
     def _unknown_curvature(self) -> Floats:
@@ -130,9 +132,11 @@ class Whitener:
     def _curvature(self, cells: Ints) -> Floats:
         """Return the Hessian of the squared innovations in `cells`, leaving out the idle cells."""
         curvature = self._precision[cells[:, None] - cells]
-        for start, stop in self._idle:
+        effects, (starts, stops) = self._effects(cells), runs(~self.frame.active)
+        for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
             for at in range(start, stop, IDLE_AT_ONCE):
-                lost = np.array(self._effects(cells, at, min(at + IDLE_AT_ONCE, stop)))
+                idle = slice(at, min(at + IDLE_AT_ONCE, stop))
+                lost = np.array([effect[idle] for effect in effects])
                 curvature -= lost @ lost.T
         curvature.flat[:: len(cells) + 1] += 1e-10 * self._precision[0]
         return curvature
@@ -140,7 +144,7 @@ class Whitener:
     def _preconditioner(self) -> Floats:
         """Factor the same problem for a short autoregression, whose matrix is banded."""
         unknown, order = self.frame.unknown, PRECONDITIONER_ORDER
-        covariance = irfft(np.exp(self._floor - self._level))[: order + 1]
+        covariance = irfft(np.exp(self._floor))[: order + 1]
         covariance[0] *= 1 + 1e-8
         taps = np.append(1, -solve_toeplitz(covariance[:-1], covariance[1:]))
         precision = np.append(np.correlate(taps, taps, "full")[order:], 0)
