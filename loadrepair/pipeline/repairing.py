@@ -35,6 +35,7 @@ class Repaired:
 
     lease: Lease
     meter: StoredMeter
+    passed: bool = False  # By the screen, so the engine did not see it.
     revision: Revision = field(default_factory=Revision)
     events: recording.EventChanges = field(default_factory=recording.EventChanges)
     scores: list[dict[str, Any]] = field(default_factory=list)
@@ -45,9 +46,12 @@ def compute(session: Session, leases: Sequence[Lease]) -> list[Repaired]:
     connection = session.connection
     now = server_time(connection)
     meters = load_meters(connection, [lease.meter_id for lease in leases])
-    results = {lease.meter_id: Repaired(lease, meters[lease.meter_id]) for lease in leases}
     passed = pass_healthy(connection, leases, meters, now)
-    flagged = [result for meter_id, result in results.items() if meter_id not in passed]
+    results = {
+        lease.meter_id: Repaired(lease, meters[lease.meter_id], lease.meter_id in passed)
+        for lease in leases
+    }
+    flagged = [result for result in results.values() if not result.passed]
 
     entries = models.list_models(connection) if flagged else []
     needed = {result.meter.meter_id: _models_for(result, entries) for result in flagged}
@@ -140,7 +144,8 @@ def write(connection: Connection, results: Sequence[Repaired], run: Run) -> Tall
             repairs.retire(connection, meter_id, revision.retired)
     if added := {meter_id: r.added for meter_id, r in revisions.items() if r.added}:
         repairs.add(connection, added, run_id)
-    save_state(connection, [result.meter for result in results])
+    passed = {result.meter.meter_id for result in results if result.passed}
+    save_state(connection, [result.meter for result in results], passed)
     save_scores(connection, {r.meter.meter_id: r.scores for r in results if r.scores}, run_id)
     forecasts.request(connection, [r.meter.meter_id for r in results if _has_new_day(r.meter)])
     recording.write(connection, {result.meter.meter_id: result.events for result in results})

@@ -1,7 +1,7 @@
 """Reading meters' settings, and reading and saving the state that processing keeps of them."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -159,9 +159,10 @@ _LOAD = f"""
 
 _SAVE = f"""
     UPDATE loadrepair.meter_state s
-    SET habits = n.habits, peers = n.peers,
+    SET habits = CASE WHEN n.keeps_baseline THEN s.habits ELSE n.habits END, peers = n.peers,
         {", ".join(f"{name} = to_timestamp(n.{name})" for name in _MOMENTS)}
-    FROM jsonb_to_recordset(%s) AS n (meter_id text, habits jsonb, peers text[],
+    FROM jsonb_to_recordset(%s) AS n (meter_id text, keeps_baseline boolean, habits jsonb,
+                                      peers text[],
                                       {", ".join(f"{name} bigint" for name in _MOMENTS)})
     WHERE s.meter_id = ANY (%s) AND s.meter_id = n.meter_id
 """
@@ -188,8 +189,17 @@ def neighbours(connection: Connection, meter: StoredMeter, count: int) -> list[s
     return [meter_id for (meter_id,) in connection.execute(query.encode(), parameters)]
 
 
-def save_state(connection: Connection, meters: Sequence[StoredMeter]) -> None:
-    """Call this only in the transaction that has fenced the meters' leases."""
-    names = ("meter_id", "habits", "peers", *_MOMENTS)
-    rows = [{name: getattr(meter, name) for name in names} for meter in meters]
+def save_state(
+    connection: Connection, meters: Sequence[StoredMeter], passed: Container[str]
+) -> None:
+    """Call this only in the transaction that has fenced the meters' leases.
+
+    The meters that `passed` the screen keep their baselines, which are most of the state.
+    """
+    names = ("meter_id", "peers", *_MOMENTS)
+    rows = [
+        {name: getattr(meter, name) for name in names}
+        | ({"keeps_baseline": True} if meter.meter_id in passed else {"habits": meter.habits})
+        for meter in meters
+    ]
     connection.execute(_SAVE, [Jsonb(rows), [meter.meter_id for meter in meters]])
