@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from loadrepair.forecast.table import Grid, Table, smooth
-from loadrepair.series import Floats, Ints
+from loadrepair.series import Floats
 
 # The constants below were chosen by hand during development on the public sets of docs/data.md.
 
@@ -17,10 +17,15 @@ GUESSED_DEVIATIONS = 1.8
 GUESSED_LEVEL = 0.6
 # After d days of backtest, that guess keeps a weight of 1 / (1 + GUESS_FADING * d ** 2).
 GUESS_FADING = 2
-# The band is widened by the factor 1 + SMALL_SAMPLE_WIDENING * sqrt(lead) / d.
-SMALL_SAMPLE_WIDENING = 2
 # Error sizes are smoothed over this many hours, and drawn to their mean by this many days.
 SMOOTHING_HOURS, PRIOR_DAYS = 0.5, 0.5
+
+# These were chosen by coverage and pinball loss, on meters and totals of the same sets.
+
+# The shape of a normal distribution weighs as much as this many independent errors.
+NORMAL_ERRORS = 100
+# With n independent errors on d days, quantiles grow by 1 + DAY_WIDENING / d + ERROR_WIDENING / n.
+DAY_WIDENING, ERROR_WIDENING = 1, 0.5
 
 
 def quantiles(
@@ -33,24 +38,52 @@ def quantiles(
     meter's `guessed_reach`.
     """
     scored = ~np.isnan(outcomes)
-    counts = np.count_nonzero(scored, axis=(1, 2))
-    # Under half a day is no backtest.
-    counts[counts < outcomes.shape[2] / 2] = 0
+    days = np.count_nonzero(scored, axis=(1, 2))[:, None] / outcomes.shape[2]
     errors = outcomes - forecasts
-    errors[counts == 0] = np.nan
+    # Under half a day is no backtest.
+    untested = days[:, 0] < 0.5
+    errors[untested], days[untested] = np.nan, 0
     scale = _scale(np.fmax(np.abs(errors), 0), scored.astype(np.float32), lead)
     errors /= scale
-    offsets = _offsets(errors.reshape(len(errors), -1), counts[:, None], probabilities)
-
-    days = (counts / outcomes.shape[2])[:, None]
-    # The scale was fitted to these same errors, and errors within a day move together.
-    widen = 1 + SMALL_SAMPLE_WIDENING * lead**0.5 / np.maximum(days, 0.5)
     guess_weight = 1 / (1 + GUESS_FADING * days**2)
+    offsets = (1 - guess_weight) * error_quantiles(errors, lead, probabilities)
     # The constant covers rounding, for a meter that repeats itself exactly.
     margin = ndtri(probabilities) / ndtri(1 - TAIL) * (guess_weight * guesses[:, None] + 1e-5)
-    measured = ((1 - guess_weight) * widen * offsets)[..., None] * scale[:, -1:]
-    bounds = forecasts[:, -1:] + measured + margin[..., None]
+    bounds = forecasts[:, -1:] + offsets[..., None] * scale[:, -1:] + margin[..., None]
     return bounds.astype(np.float32), errors * scale[:, -1:]
+
+
+def error_quantiles(errors: Grid, lead: int, probabilities: Floats) -> Floats:
+    """By meter and probability, the quantiles of the next error; zero for a meter with no errors.
+
+    `errors` is by meter, backtest day and slot, with NaN where nothing was scored.
+
+    A backtest holds far fewer independent errors than slots. A home has a dozen or more a day. A
+    grid or a large total has about two, since its whole day is too high or too low. Forecasts that
+    reach `lead` days ahead also share each surprise among that many origins. In few independent
+    errors, a lean to one side is mostly luck or a spell that will end. So the fewer they are, the
+    more the quantiles are those of a normal distribution around the forecast, and the wider.
+    """
+    scored = ~np.isnan(errors)
+    known, by_day = np.where(scored, errors, 0), np.count_nonzero(scored, axis=2)
+    count = np.maximum(by_day.sum(axis=1, keepdims=True), 1)
+    days = count / errors.shape[2]
+    squares = np.vecdot(known, known).sum(axis=1, keepdims=True, dtype=np.float64)
+    # The part of the squared error that lies in the days' means is 1 / (independent errors a day).
+    in_means = (known.sum(axis=2) ** 2 / np.maximum(by_day, 1)).sum(axis=1, keepdims=True)
+    independent = days / lead * (squares + 1e-30) / (in_means + 1e-30)
+
+    rank = (np.minimum(probabilities, 1 - probabilities) * count).astype(np.int64)
+    places = np.where(probabilities <= 0.5, rank, count - 1 - rank)
+    ranked = np.sort(errors.reshape(len(errors), -1))
+    seen = np.nan_to_num(np.take_along_axis(ranked, places, axis=1))
+    normal = ndtri(probabilities) * np.sqrt(squares / count)
+    offsets = seen + (normal - seen) * NORMAL_ERRORS / (NORMAL_ERRORS + independent)
+    # The band always holds the value.
+    offsets[
+        (probabilities <= TAIL) & (offsets > 0) | (probabilities >= 1 - TAIL) & (offsets < 0)
+    ] = 0
+    return offsets * (1 + DAY_WIDENING / days + ERROR_WIDENING / independent)
 
 
 def guessed_reach(table: Table) -> float:
@@ -59,18 +92,6 @@ def guessed_reach(table: Table) -> float:
     level = abs(table.centre) / (table.spread or 1)
     # Less than a day does not show how far the load swings.
     return GUESSED_DEVIATIONS + GUESSED_LEVEL * level * max(1 - days, 0)
-
-
-def _offsets(errors: Grid, counts: Ints, probabilities: Floats) -> Grid:
-    """By meter and probability, the quantiles of the `counts` errors that are not NaN, or zero."""
-    rank = (np.minimum(probabilities, 1 - probabilities) * counts).astype(np.int64)
-    places = np.where(probabilities <= 0.5, rank, counts - 1 - rank)
-    offsets = np.where(counts > 0, np.take_along_axis(np.sort(errors), places, axis=1), 0)
-    # The band always holds the value.
-    offsets[
-        (probabilities <= TAIL) & (offsets > 0) | (probabilities >= 1 - TAIL) & (offsets < 0)
-    ] = 0
-    return offsets
 
 
 def _scale(sizes: Grid, scored: Grid, lead: int) -> Grid:

@@ -40,12 +40,13 @@ def _empty(job: Job) -> Forecast:
 
 def _issue(tasks: Sequence[Task]) -> list[Forecast]:
     predictions = _predict(tasks)
-    lowest, highest = np.stack([_limits(task) for task in tasks], axis=1)[:, :, None]
-    levels = np.array([[each.value, *each.quantiles] for each in predictions]).clip(lowest, highest)
+    limits = np.stack([_limits(task) for task in tasks])
+    levels = np.array([[each.value, *each.quantiles] for each in predictions])
+    levels = levels.clip(limits[:, :1], limits[:, 1:])
     issues = list(map(_as_forecast, tasks, predictions, levels))
     if any(task.job.daily for task in tasks):
         errors = np.stack([each.errors for each in predictions])
-        summaries = summarise_days(tasks[0].ahead, levels[:, :3], errors, (lowest, highest))
+        summaries = summarise_days(tasks[0].ahead, tasks[0].leads, levels[:, :3], errors, limits)
         for task, issue, days in zip(tasks, issues, summaries, strict=True):
             issue.days = days if task.job.daily else []
     return issues

@@ -12,7 +12,7 @@ from loadrepair.forecast.gaps import fill_gaps
 from loadrepair.forecast.jobs import BACKTEST_DAYS
 from loadrepair.forecast.naive import NAIVE, naive
 from loadrepair.forecast.regression import Regression
-from loadrepair.forecast.table import LONGEST_TESTED_LEAD, Grid, positions, stacked, tested_lead
+from loadrepair.forecast.table import LONGEST_TESTED_LEAD, Grid, stacked, tested_lead
 from loadrepair.forecast.tasks import Task
 from loadrepair.forecast.usage import ModelsInUse
 from loadrepair.series import Floats
@@ -32,13 +32,11 @@ class Prediction:
 
 def run_method(tasks: Sequence[Task]) -> list[Prediction]:
     """Forecast the slots ahead of the tasks of one stack."""
-    ahead, table = tasks[0].ahead, tasks[0].table
-    # Within an hour that repeats, the clock can stand behind the last reading.
-    places = np.maximum(positions(ahead) - table.end, 0)
-    first, last = int(places.min()) // table.width, int(places.max()) // table.width
-    forecaster = Forecaster(tasks, range(first + 1, last + 2))
-    days = np.concatenate([forecaster.day(lead) for lead in forecaster.leads], axis=-1)
-    slots = days.take(places - first * table.width, axis=-1)
+    first = tasks[0]
+    leads = range(first.leads.min(), first.leads.max() + 1)
+    forecaster = Forecaster(tasks, leads)
+    days = np.concatenate([forecaster.day(lead) for lead in leads], axis=-1)
+    slots = days.take(first.places - (leads[0] - 1) * first.table.width, axis=-1)
     predictions = []
     for task, own, used, models in zip(
         tasks, slots, forecaster.used, forecaster.models, strict=True

@@ -14,9 +14,9 @@ import numpy as np
 
 from loadrepair.forecast.bands import TAIL
 from loadrepair.forecast.jobs import BACKTEST_DAYS, MAX_HISTORY_DAYS, Job
-from loadrepair.forecast.table import Table, tabulate
+from loadrepair.forecast.table import Table, positions, tabulate
 from loadrepair.forecast.weather import Effect
-from loadrepair.series import Floats, Series
+from loadrepair.series import Floats, Ints, Series
 
 Result = TypeVar("Result")
 
@@ -44,6 +44,17 @@ class Task:
         table = tabulate(self.modelled, MAX_HISTORY_DAYS)
         assert table is not None
         return table
+
+    @cached_property
+    def places(self) -> Ints:
+        """For each slot ahead, the cells that lie between it and the table."""
+        # Within an hour that repeats, the clock can stand behind the last reading.
+        return np.maximum(positions(self.ahead) - self.table.end, 0)
+
+    @property
+    def leads(self) -> Ints:
+        """For each slot ahead, how many rows ahead it lies. Lead 1 is the next."""
+        return self.places // self.table.width + 1
 
     @property
     def probabilities(self) -> Floats:
