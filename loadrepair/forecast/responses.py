@@ -8,7 +8,7 @@ import numpy as np
 from loadrepair.forecast.gaps import fill_gaps
 from loadrepair.forecast.jobs import MAX_HISTORY_DAYS
 from loadrepair.forecast.regression import SETTLING_DAYS, Regression
-from loadrepair.forecast.table import Table
+from loadrepair.forecast.table import Table, stacked
 from loadrepair.series import Covariate, Floats, Series
 from loadrepair.weather import Response
 from loadrepair.weather.fitting import Fit, fit_response
@@ -55,9 +55,8 @@ def held_out_effect(series: Series, since: int) -> Floats | None:
 def _tested(fit: Fit) -> tuple[Response, tuple[float, float]] | None:
     """The shrunk response and the shares of its two parts, if the backtest shows a gain."""
     weather, calendar = fit.held_out
-    plain = _backtest(fit, fit.load)
-    with_weather = _backtest(fit, fit.load - weather)
-    with_both = _backtest(fit, fit.load - weather - calendar)
+    loads = [fit.load, fit.load - weather, fit.load - weather - calendar]
+    plain, with_weather, with_both = _backtest(fit, loads)
     # The forecast is nearly linear in its input, so other shares need no backtest of their own.
     savings = np.stack([plain - with_weather, with_weather - with_both])
     weather_share, calendar_share = _best_shares(plain, savings)
@@ -68,9 +67,9 @@ def _tested(fit: Fit) -> tuple[Response, tuple[float, float]] | None:
     evidence = weather_share * _size(savings[0]) ** 2 / _size(daily_luck - daily_luck.mean())
     if min(gain, 1 - _size(errors) / _size(without)) < LEAST_GAIN or evidence < LEAST_EVIDENCE:
         return None
-    seen = _backtest(fit, fit.load - np.tensordot([weather_share, calendar_share], fit.fitted, 1))
-    optimism = float(np.clip(_size(errors) / _size(seen), 1, LARGEST_OPTIMISM))
     shares = weather_share, calendar_share
+    [seen] = _backtest(fit, [fit.load - np.tensordot(shares, fit.fitted, 1)])
+    optimism = float(np.clip(_size(errors) / _size(seen), 1, LARGEST_OPTIMISM))
     return replace(fit.shrunk(*shares), gain=gain, optimism=optimism), shares
 
 
@@ -88,8 +87,18 @@ def days_until_refit(history_days: float) -> int:
     return int(np.clip(REFIT_GROWTH * history_days, *REFIT_DAYS))
 
 
-def _backtest(fit: Fit, load: Floats) -> Floats:
-    """The regression's day-ahead errors on hourly `load`, by day and hour; zero where unscored."""
+def _backtest(fit: Fit, loads: Sequence[Floats]) -> Floats:
+    """The regression's day-ahead errors by load, day and hour; zero where unscored.
+
+    The loads are by hour and day, and all have the gaps of the fit's own.
+    """
+    tables = [_tabulate(fit, load) for load in loads]
+    stack, spreads = stacked(tables), np.array([table.spread for table in tables])
+    errors = stack.outcomes(1) - Regression(stack, fill_gaps(stack), stack.rows).forecast(1)
+    return np.nan_to_num(errors[:, SETTLING_DAYS:]) * spreads[:, None, None]
+
+
+def _tabulate(fit: Fit, load: Floats) -> Table:
     hours, cells = fit.hours, load.T.ravel()
     known = np.flatnonzero(~np.isnan(cells))
     # A table ends with a reading. Ending it at a midnight, if one is near, tests the usual issue.
@@ -99,11 +108,9 @@ def _backtest(fit: Fit, load: Floats) -> Floats:
     cells = np.append(np.full(24, np.nan), cells)[24 + end - 24 * rows : 24 + end]
     centre, spread = float(np.nanmean(cells)), float(np.nanstd(cells)) + 1e-9
     values = ((cells - centre) / spread).astype(np.float32).reshape(rows, 24)
-    table = Table(
+    return Table(
         values, 24 * hours.first_day + end, hours.timezone, hours.country, 1, centre, spread
     )
-    errors = table.outcomes(1) - Regression(table, fill_gaps(table), rows).forecast(1)
-    return np.nan_to_num(errors[SETTLING_DAYS:]).astype(np.float64) * spread
 
 
 def _best_shares(errors: Floats, savings: Floats) -> tuple[float, float]:

@@ -1,13 +1,14 @@
 """Weather in a forecast: it is taken out of the history, and put back into the time ahead."""
 
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 
 from loadrepair.clock import local_day
 from loadrepair.forecast.jobs import BACKTEST_DAYS, MAX_HISTORY_DAYS, NORMALISING, Job
 from loadrepair.forecast.responses import days_until_refit, learn_response, without_effect
-from loadrepair.series import DAY, Floats, Series
+from loadrepair.series import DAY, Covariate, Floats, Mask, Series
 from loadrepair.weather import Outlook, Response, Station
 from loadrepair.weather.features import WARM_UP_DAYS, Hours
 from loadrepair.weather.scenarios import scenario_terms
@@ -64,10 +65,7 @@ class Learner:
 def variables_ahead(job: Job) -> tuple[str, ...]:
     """The variables that the job's outlook gives for the time to be forecast."""
     ahead = job.ahead()
-    reach = {
-        name: np.count_nonzero(~np.isnan(ahead.covariate(name)))
-        for name in sorted(ahead.covariates)
-    }
+    reach = {name: np.count_nonzero(_is_known(ahead, name)) for name in sorted(ahead.covariates)}
     best = max(reach.values(), default=0)
     # The last observation lasts a little beyond the issue, which is no forecast.
     is_forecast = best >= min(len(ahead), ahead.per_day // FORECAST_ONE_IN + 1) and best > 0
@@ -119,11 +117,23 @@ def _is_covered(history: Series, variables: tuple[str, ...]) -> bool:
     stop = int(np.flatnonzero(~np.isnan(history.values))[-1]) + 1
     recent = history.window(max(stop - max(RECENT_DAYS) * history.per_day, 0), stop)
     measured = ~np.isnan(recent.values)
-    known = measured & ~np.isnan([recent.covariate(name) for name in variables]).all(axis=0)
+    known = measured & np.any([_is_known(recent, name) for name in variables], axis=0)
     return all(
         known[-slots:].sum() >= LEAST_COVERAGE * measured[-slots:].sum()
         for slots in (days * history.per_day for days in RECENT_DAYS)
     )
+
+
+def _is_known(series: Series, name: str) -> Mask:
+    """Whether the named covariate has a value for each slot."""
+    return _known_slots(series.covariates.get(name), series.start, series.end, series.step)
+
+
+@lru_cache(maxsize=64)
+def _known_slots(covariate: Covariate | None, start: int, end: int, step: int) -> Mask:
+    """The meters of a station ask this of the same slots."""
+    stamps = np.arange(start, end, step)
+    return ~np.isnan(covariate.at(stamps, step)) if covariate else np.zeros(len(stamps), bool)
 
 
 def _departures(response: Response, outlook: Outlook, ahead: Series) -> Floats:

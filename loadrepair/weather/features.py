@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import lfilter
 
-from loadrepair.clock import BRIDGE, HOLIDAY, clock, day_status, is_year_end, utc_offsets
+from loadrepair.clock import BRIDGE, HOLIDAY, Clock, clock, day_status, is_year_end, utc_offsets
 from loadrepair.series import DAY, Covariate, Floats, Ints, Mask, Series
 
 Terms = NDArray[np.float32]
@@ -66,15 +66,10 @@ class Hours:
         wall = (self.reach[:, None] * DAY + 3600 * np.arange(24)).ravel()
         return wall - utc_offsets(np.sort(wall - utc_offsets(wall, self.timezone)), self.timezone)
 
-    def cells(self, series: Series) -> Ints:
-        """The hour in which each slot starts, counted from the first."""
-        local = clock(series)
-        return (local.day - self.first_day) * 24 + local.slot * series.step // 3600
-
     def means(self, series: Series) -> Floats:
         """The mean reading by hour and day; NaN where under half of the hour is measured."""
         known = ~np.isnan(series.values)
-        cells = self.cells(series)[known]
+        cells = _places(self.first_day, clock(series), series.step)[0][known]
         counts = np.bincount(cells, minlength=24 * self.days)
         shares = series.values[known] / counts[cells]
         means = np.bincount(cells, shares, len(counts))
@@ -85,13 +80,23 @@ class Hours:
 
         An axis between the hour and the day is kept, as the first.
         """
-        flat, local = np.moveaxis(hourly, 0, -1), clock(series)
-        flat, cells = flat.reshape(*flat.shape[:-2], -1), self.cells(series)
-        # How far the slot's middle lies from that of its hour, towards the nearer neighbour.
-        apart = (local.slot + 0.5) * series.step / 3600 - cells % 24 - 0.5
-        own, near = (flat.take(at, -1, mode="clip") for at in (cells, cells + 2 * (apart > 0) - 1))
-        values = np.where(np.isnan(near), own, own + np.abs(apart) * (near - own))
+        flat = np.moveaxis(hourly, 0, -1)
+        flat = flat.reshape(*flat.shape[:-2], -1)
+        cells, neighbours, apart = _places(self.first_day, clock(series), series.step)
+        own, near = (flat.take(at, -1, mode="clip") for at in (cells, neighbours))
+        values = np.where(np.isnan(near), own, own + apart * (near - own))
         return np.where((cells >= 0) & (cells < flat.shape[-1]), values, np.nan)
+
+
+@lru_cache(maxsize=8)
+def _places(first_day: int, local: Clock, step: int) -> tuple[Ints, Ints, Floats]:
+    """For each slot: its hour, the nearer hour beside that, and how far it lies towards that one.
+
+    Hours are counted from the start of `first_day`, and distances from middle to middle.
+    """
+    cells = (local.day - first_day) * 24 + local.slot * step // 3600
+    apart = (local.slot + 0.5) * step / 3600 - cells % 24 - 0.5
+    return cells, cells + 2 * (apart > 0) - 1, np.abs(apart)
 
 
 def weather_terms(
@@ -102,6 +107,7 @@ def weather_terms(
     return _weather_terms(inputs, hours)
 
 
+@lru_cache(maxsize=128)
 def calendar_terms(hours: Hours, fitted_until: int, has_year: bool) -> Floats:
     """The terms by day and term. The first is a constant, and the last a trend in years.
 
@@ -128,7 +134,9 @@ def calendar_terms(hours: Hours, fitted_until: int, has_year: bool) -> Floats:
         ),
         np.minimum(days - fitted_until, 0) / YEAR,
     ]
-    return np.array(terms, np.float64).T[1:-1]
+    shared = np.array(terms, np.float64).T[1:-1]
+    shared.flags.writeable = False
+    return shared
 
 
 def terms_of(weather: Mapping[str, Floats], hours: Hours) -> Terms:

@@ -5,7 +5,7 @@ The fit is cross-validated over weeks, so that callers can tell a real response 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 from scipy.signal import lfilter
@@ -168,13 +168,13 @@ def _cross_validate(
     folds = [
         _products(design[:, fold_of_day == n], weights[fold_of_day == n]) for n in range(FOLDS)
     ]
-    total = np.sum(folds, axis=0)
-    return _solve(total, size), [_solve(total - fold, size) for fold in folds], fold_of_day
+    total = reduce(np.add, folds)
+    others = (np.subtract(total, fold, out=fold) for fold in folds)
+    return _solve(total, size), [_solve(rest, size) for rest in others], fold_of_day
 
 
 def _products(design: Floats, weights: Floats) -> Floats:
-    weighted = design * np.sqrt(weights)[:, None]
-    return weighted.transpose(0, 2, 1) @ weighted
+    return (design * weights[:, None]).mT @ design
 
 
 def _solve(products: Floats, size: int, stages: int = len(STAGES)) -> Floats:

@@ -1,10 +1,9 @@
 """A meter's fitted response to the weather and the calendar."""
 
+import json
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from io import BytesIO
-from zipfile import BadZipFile
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -32,6 +31,12 @@ class Response:
     # How many times larger the errors were on those weeks than on the weeks that it was fitted on.
     optimism: float = 1.0
 
+    def __post_init__(self) -> None:
+        # The rounding of a product depends on the layout, and a stored response must give the same
+        # forecast as a new one.
+        for name in ("calendar", "weather"):
+            object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name), np.float64))
+
     def effect(self, series: Series) -> Floats:
         """The response in each slot, in the meter's unit; NaN where the weather is not known.
 
@@ -55,21 +60,21 @@ class Response:
         return part.reshape(terms.shape[:-1]).astype(np.float64).clip(*self.limits)
 
     def to_bytes(self) -> bytes:
-        """The response as a NumPy archive, to be stored."""
-        buffer = BytesIO()
-        np.savez_compressed(buffer, version=VERSION, **vars(self))
-        return buffer.getvalue()
+        """The response as a line of JSON and then its coefficients, compressed, to be stored."""
+        header = vars(self) | {"version": VERSION, "calendar": self.calendar.shape[1]}
+        coefficients = np.hstack([self.calendar, header.pop("weather")], dtype="<f8")
+        return zlib.compress(f"{json.dumps(header)}\n".encode() + coefficients.tobytes())
 
     @classmethod
     def from_bytes(cls, stored: bytes) -> "Response | None":
         """Load a stored response. It is None if it is damaged or of another version."""
         try:
-            with np.load(BytesIO(stored), allow_pickle=False) as archive:
-                if archive["version"] != VERSION:
-                    return None
-                arrays = {field.name: archive[field.name] for field in fields(cls)}
-        except (BadZipFile, EOFError, KeyError, OSError, ValueError, zlib.error):
+            line, _, numbers = zlib.decompress(stored).partition(b"\n")
+            header = json.loads(line)
+            if header.pop("version") != VERSION:
+                return None
+            coefficients = np.frombuffer(numbers, "<f8").reshape(24, -1)
+            header["calendar"], header["weather"] = np.hsplit(coefficients, [header["calendar"]])
+            return cls(**header | {name: tuple(header[name]) for name in ("variables", "limits")})
+        except (KeyError, TypeError, ValueError, zlib.error):
             return None
-        plain = {name: array if array.ndim else array.item() for name, array in arrays.items()}
-        plain.update({name: tuple(arrays[name].tolist()) for name in ("variables", "limits")})
-        return cls(**plain)
