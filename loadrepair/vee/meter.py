@@ -94,9 +94,6 @@ class Meter:
     def is_retired(self, moment: int) -> bool:
         return self.in_service_until is not None and moment >= self.in_service_until
 
-    def on_grid(self, stamps: Ints) -> Mask:
-        return (stamps - self.grid_offset) % self.step == 0
-
     def grid(self, first: int, last: int) -> Series:
         """Empty slots, from the one that holds `first` through the one that holds `last`."""
         start = first - (first - self.grid_offset) % self.step

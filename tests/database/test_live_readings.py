@@ -33,11 +33,13 @@ def ending(hours_ago, days=21):
 def test_a_healthy_new_day_needs_no_history(db):
     series = feeder(days=22)
     load(db, series.window(0, 21 * 96))
-    habits_until = one(db, "SELECT habits_until FROM loadrepair.meter_state")
+    baseline, until = one(db, "SELECT habits, habits_until FROM loadrepair.meter_state")
+    assert baseline
     copy_in(db, series.window(21 * 96, 22 * 96))
     process(db)
-    assert one(db, "SELECT habits_until, last_ts FROM loadrepair.meter_state") == (
-        habits_until,
+    assert one(db, "SELECT habits, habits_until, last_ts FROM loadrepair.meter_state") == (
+        baseline,
+        until,
         stamp(series, 22 * 96 - 1),
     )
 

@@ -131,7 +131,7 @@ def find_stuck(span: Span) -> tuple[Mask, Mask]:
 def usual_runs(span: Span) -> list[list[float]]:
     """For sample values: the value, its chance of a repeat, and its fourth longest run."""
     equal = span.equal_runs
-    spread = equal.order[np.arange(SAMPLE_VALUES) * (len(equal.order) - 1) // (SAMPLE_VALUES - 1)]
+    spread = equal.order[np.linspace(0, len(equal.order) - 1, SAMPLE_VALUES).astype(np.int64)]
     long = (equal.lengths > 2).nonzero()[0]
     longest = long[(-equal.lengths[long]).argsort(kind="stable")[:SAMPLE_LONG_RUNS]]
     chosen = np.concatenate([spread, longest])

@@ -73,7 +73,7 @@ def calendar_signals(frame: Frame, filled: Floats, week: Floats) -> list[Floats]
         bridge = np.roll(holiday, -1) & (weekday == 0) | np.roll(holiday, 1) & (weekday == 4)
         signals += [day_off(frame, week, days) for days in (holiday, bridge & ~holiday)]
         signals.append(np.repeat(holiday.astype(np.float64), frame.per_day))
-    years = np.arange(1, (int(frame.day[-1] - frame.day[0]) - 28) // YEAR + 1)
+    years = np.arange(1, (frame.day[-1] - frame.day[0] - 28) // YEAR + 1)
     if len(years):
         anomaly = frame.by_day(filled - np.tile(week, len(filled) // len(week)))
         # Christmas keeps its date; school terms keep their weekday.

@@ -128,7 +128,7 @@ class CatchUpOdds:
         weights /= alike**2 + (levels - x[slot + lag]) ** 2
         weights /= weights.sum()
         widening = max(1, FEW_STEPS_FACTOR / len(steps) ** 0.2)
-        width = BANDWIDTH * (weights @ abs(steps - weights @ steps)) * widening
+        width = BANDWIDTH * float(weights @ abs(steps - weights @ steps)) * widening
         observed = reference.compress(np.array(reading)) - x[slot + lag]
         # Large steps are rare, so each has to stand for a wider range.
         widths = np.maximum(abs(steps) / STEP_OVER_WIDTH, max(width, LEAST_SCALE))

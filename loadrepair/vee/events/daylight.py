@@ -69,7 +69,7 @@ def find_daylight(series: Series, kind: Kind | None) -> Daylight | None:
 
     # Rows begin in the middle of the night, so that each holds one day's output.
     by_slot = np.bincount(np.arange(len(values)) % per_day, output.clip(0, peak), per_day)
-    phase = np.angle(by_slot @ np.exp(2j * np.pi * np.arange(per_day) / per_day))
+    phase = float(np.angle(by_slot @ np.exp(2j * np.pi * np.arange(per_day) / per_day)))
     if kind is None and not _is_daytime(series, round(phase / (2 * np.pi) * per_day) % per_day):
         return None
     lead = -round((phase / (2 * np.pi) + 0.5) * per_day) % per_day

@@ -106,8 +106,8 @@ def _fading(reference: Reference, ratios: Floats, outer: Floats) -> Floats:
     sizes[outer == 0] = np.nan
     deviation, change = (or_zero(x - reference.by_time_of_day(x)) for x in (np.log(sizes), ratios))
     paired = deviation[~np.isnan(ratios)]
-    spread = paired @ paired
-    return deviation * min(max(-(deviation @ change) / spread, 0), 1) if spread else deviation
+    spread, fall = float(paired @ paired), -float(deviation @ change)
+    return deviation * min(max(fall / spread, 0), 1) if spread else deviation
 
 
 def _smoothed(counts: Floats, width: float) -> Floats:
