@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from loadrepair.forecast.table import Grid, Table, smooth
-from loadrepair.series import Floats
+from loadrepair.series import Floats, or_zero
 
 # The constants below were chosen by hand during development on the public sets of docs/data.md.
 
@@ -38,7 +38,7 @@ def quantiles(
     meter's `guessed_reach`.
     """
     scored = ~np.isnan(outcomes)
-    days = np.count_nonzero(scored, axis=(1, 2))[:, None] / outcomes.shape[2]
+    days = scored.sum(axis=(1, 2))[:, None] / outcomes.shape[2]
     errors = outcomes - forecasts
     # Under half a day is no backtest.
     untested = days[:, 0] < 0.5
@@ -65,7 +65,7 @@ def error_quantiles(errors: Grid, lead: int, probabilities: Floats) -> Floats:
     more the quantiles are those of a normal distribution around the forecast, and the wider.
     """
     scored = ~np.isnan(errors)
-    known, by_day = np.where(scored, errors, 0), np.count_nonzero(scored, axis=2)
+    known, by_day = np.where(scored, errors, 0), scored.sum(axis=2)
     count = np.maximum(by_day.sum(axis=1, keepdims=True), 1)
     days = count / errors.shape[2]
     squares = np.vecdot(known, known).sum(axis=1, keepdims=True, dtype=np.float64)
@@ -76,7 +76,7 @@ def error_quantiles(errors: Grid, lead: int, probabilities: Floats) -> Floats:
     rank = (np.minimum(probabilities, 1 - probabilities) * count).astype(np.int64)
     places = np.where(probabilities <= 0.5, rank, count - 1 - rank)
     ranked = np.sort(errors.reshape(len(errors), -1))
-    seen = np.nan_to_num(np.take_along_axis(ranked, places, axis=1))
+    seen = or_zero(np.take_along_axis(ranked, places, axis=1))
     normal = ndtri(probabilities) * np.sqrt(squares / count)
     offsets = seen + (normal - seen) * NORMAL_ERRORS / (NORMAL_ERRORS + independent)
     # The band always holds the value.

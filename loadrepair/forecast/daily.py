@@ -40,8 +40,8 @@ def summarise_days(
             levels[..., slots], courses[..., slots], is_scored, limits[..., slots], lead
         )
         peak_at = ahead.stamps[slots][levels[:, 0, slots].argmax(axis=1)]
-        for days, own, stamp in zip(summaries, amounts.tolist(), peak_at.tolist(), strict=True):
-            days.append(DayForecast(day, *own, stamp))
+        for days, *fields in zip(summaries, *amounts.T.tolist(), peak_at.tolist(), strict=True):
+            days.append(DayForecast(day, *fields))
     return summaries
 
 
@@ -55,32 +55,29 @@ def _whole_days(ahead: Series) -> Iterator[tuple[int, slice]]:
 
 def _amounts(levels: Floats, courses: Floats, is_scored: Mask, limits: Floats, lead: int) -> Floats:
     """By meter, the `DayForecast.amounts` of one day, from the courses that were scored."""
-    is_tested = is_scored.sum(axis=1) >= FEWEST_COURSES
-
-    def with_band(amount: Floats, over_day: np.ufunc) -> list[Floats]:
-        outcomes = np.where(is_scored, over_day.reduce(courses, axis=2), np.nan)
-        band = amount + _band_offsets(outcomes - amount[:, None], lead)
-        band = np.where(is_tested, band, over_day.reduce(levels[:, 1:], axis=2).T)
-        lower, upper = band.clip(*over_day.reduce(limits, axis=2).T)
-        return [amount, np.minimum(lower, amount), np.maximum(upper, amount)]
-
-    total, top = levels[:, 0].sum(axis=1), levels[:, 0].max(axis=1)
+    # From here on, each array has the totals and then the peaks along a new first axis.
+    levels, courses, limits = (np.array([x.sum(2), x.max(2)]) for x in (levels, courses, limits))
+    courses[:, ~is_scored] = np.nan
+    is_tested, amounts = is_scored.sum(axis=1, keepdims=True) >= FEWEST_COURSES, levels[..., :1]
     # The forecast is a mean, and smoother than any real day, so the peak lies above its top.
-    peak = np.where(is_tested, np.maximum(_median(courses.max(axis=2), is_scored), top), top)
-    return np.stack(with_band(total, np.add) + with_band(peak, np.maximum), axis=1)
+    np.maximum(amounts[1], _median(courses[1]), out=amounts[1], where=is_tested)
+    band = np.where(is_tested, amounts + _band_offsets(courses - amounts, lead), levels[..., 1:])
+    lower, upper = np.split(band.clip(limits[..., :1], limits[..., 1:]), 2, axis=2)
+    totals, peaks = np.dstack([amounts, np.minimum(lower, amounts), np.maximum(upper, amounts)])
+    return np.hstack([totals, peaks])
 
 
 def _band_offsets(errors: Floats, lead: int) -> Floats:
-    """Rows of the meters' lower and upper offsets, from their errors by backtest day."""
+    """The offsets of the lower and the upper bound, in place of the last axis of backtest days."""
     # Dividing by the largest keeps the squares of huge ones finite.
-    size = np.fmax.reduce(np.abs(errors), axis=1, keepdims=True, initial=np.finfo(float).tiny)
-    relative = (errors / size).astype(np.float32)[..., None]
-    return (size * error_quantiles(relative, lead, np.array([TAIL, 1 - TAIL]))).T
+    size = np.fmax.reduce(np.abs(errors), axis=-1, keepdims=True, initial=np.finfo(float).tiny)
+    relative = (errors / size).astype(np.float32).reshape(-1, errors.shape[-1], 1)
+    offsets = error_quantiles(relative, lead, np.array([TAIL, 1 - TAIL]))
+    return size * offsets.reshape(*errors.shape[:-1], 2)
 
 
-def _median(values: Floats, is_known: Mask) -> Floats:
-    """Of the known values in each row. It is much faster than `np.nanmedian`."""
-    count = is_known.sum(axis=1, keepdims=True)
+def _median(values: Floats) -> Floats:
+    """Of each row without its NaNs, as a column. It is much faster than `np.nanmedian`."""
+    count = (~np.isnan(values)).sum(axis=1, keepdims=True)
     middle = np.hstack([(count - 1) // 2, count // 2])
-    ranked = np.sort(np.where(is_known, values, np.nan))
-    return np.take_along_axis(ranked, middle, axis=1).mean(axis=1)
+    return np.take_along_axis(np.sort(values), middle, axis=1).mean(axis=1, keepdims=True)

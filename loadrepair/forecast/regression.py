@@ -79,7 +79,8 @@ class Regression:
     def _forecast(self, lead: int) -> Grid:
         base, *others = np.moveaxis(self.profiles(lead), -2, 0)
         # Each feature is stored as it is made, so that the next can reuse its memory in the cache.
-        grids, prior = np.empty((MOST_FEATURES + 1, *base.shape), np.float32), []
+        grids = np.empty((MOST_FEATURES + 1, *base.shape), np.float32)
+        prior: list[float] = []
         for feature, usual in self._features(base, others, lead):
             grids[len(prior)] = feature
             prior.append(usual)
