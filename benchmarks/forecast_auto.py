@@ -18,7 +18,7 @@ from loadrepair.forecast.naive import NAIVE
 from loadrepair.series import Series
 from loadrepair.synthetic import generate_fleet
 
-ISSUES, MOST_METERS = 250, 25
+ISSUES, MOST_METERS, BATCH = 250, 25, 128
 
 
 @dataclass(frozen=True)
@@ -64,12 +64,13 @@ def draw_days(folder: Path, name: str, spec: DataSet) -> list[tuple[Series, int]
 
 def score(pairs: list[tuple[Series, int]], case: Case, method: str) -> tuple[float, float]:
     """The mean RMSE, in units of each meter's standard deviation, and the bands' coverage."""
-    rows = []
+    jobs, rows = [], []
     for series, day in pairs:
         issued_at = midnight(day + 1 - case.days, series.timezone) + 3600 * case.hour
         stop = series.index(issued_at) - case.silent_days * series.per_day
         history = series.window(max(stop - int(case.history_days * series.per_day), 0), stop)
-        [result] = forecast([Job(history, issued_at, case.days, method)])
+        jobs.append(Job(history, issued_at, case.days, method))
+    for (series, day), result in zip(pairs, forecast(jobs), strict=True):
         first, end = (series.index(midnight(d, series.timezone)) for d in (day, day + 1))
         truth = series.values[first:end]
         if len(result.value) and not np.isnan(truth).any():
@@ -88,13 +89,14 @@ def cell(pairs: list[tuple[Series, int]], case: Case) -> str:
     return f"{error / best_naive:.2f} ({coverage:.0%})"
 
 
-def milliseconds(history_days: int, days: int) -> str:
+def milliseconds(history_days: int, days: int, batch: int = BATCH) -> str:
     """CPU time per generated quarter-hourly meter. The best of three runs has warm caches."""
-    jobs = [Job(series, series.end, days) for series in generate_fleet(128, history_days)]
+    jobs = [Job(series, series.end, days) for series in generate_fleet(BATCH, history_days)]
     timings = []
     for _ in range(3):
         began = time.process_time()
-        forecast(jobs)
+        for first in range(0, len(jobs), batch):
+            forecast(jobs[first : first + batch])
         timings.append(time.process_time() - began)
     return f"{1000 * min(timings) / len(jobs):.1f}"
 
@@ -111,9 +113,9 @@ def main() -> None:
     horizons = (1, 2, MAX_DAYS)
     print("CPU milliseconds per meter\n")
     print_table(
-        ["History, days", *(f"{days} ahead" for days in horizons)],
+        ["History, days", *(f"{days} ahead" for days in horizons), "2 ahead, one by one"],
         (
-            [history, *(milliseconds(history, days) for days in horizons)]
+            [history, *(milliseconds(history, d) for d in horizons), milliseconds(history, 2, 1)]
             for history in (28, HISTORY_DAYS, MAX_HISTORY_DAYS)
         ),
     )

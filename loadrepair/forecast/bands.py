@@ -76,7 +76,7 @@ def error_quantiles(errors: Grid, lead: int, probabilities: Floats) -> Floats:
     rank = (np.minimum(probabilities, 1 - probabilities) * count).astype(np.int64)
     places = np.where(probabilities <= 0.5, rank, count - 1 - rank)
     ranked = np.sort(errors.reshape(len(errors), -1))
-    seen = or_zero(np.take_along_axis(ranked, places, axis=1))
+    seen = or_zero(np.take_along_axis(ranked, places, axis=1).astype(np.float64))
     normal = ndtri(probabilities) * np.sqrt(squares / count)
     offsets = seen + (normal - seen) * NORMAL_ERRORS / (NORMAL_ERRORS + independent)
     # The band always holds the value.
