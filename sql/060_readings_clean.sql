@@ -119,27 +119,41 @@ RETURNS boolean LANGUAGE sql STABLE PARALLEL SAFE
 RETURN frozen IS NULL OR (validated IS DISTINCT FROM reading
                           AND NOT loadrepair._stands_unchecked(meter, slot, frozen, quality, reason));
 
--- PostgreSQL does not carry a query's range of `ts` across the join, so it may read all verdicts
--- on the other side. The last eight days are therefore joined apart, with their own verdicts only.
+-- Whether a verdict stands in for a reading that lies in one of its meter's verdict_spans.
+CREATE OR REPLACE FUNCTION loadrepair._has_standing_verdict(meter text, slot timestamptz, reading float8)
+RETURNS boolean LANGUAGE plpgsql STABLE PARALLEL SAFE SECURITY DEFINER COST 1
+SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan
+SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    p loadrepair.repairs;
+BEGIN
+    IF NOT EXISTS (SELECT FROM loadrepair.changes
+                   WHERE meter_id = meter AND job <> 'forecast'
+                     AND first_ts <= slot + loadrepair._jitter()
+                     AND last_ts >= slot - loadrepair._jitter())
+       AND NOT loadrepair._is_polled(meter) THEN
+        RETURN true;
+    END IF;
+    SELECT * INTO p FROM loadrepair.repairs WHERE meter_id = meter AND ts = slot;
+    RETURN NOT loadrepair._shows(reading, p.raw_value, meter, slot, p.frozen, p.quality, p.reason);
+END $$;
+
 CREATE OR REPLACE VIEW loadrepair.readings_clean AS
 SELECT r.* FROM loadrepair._unvalidated r
-LEFT JOIN loadrepair.repairs p
-    ON p.meter_id = r.meter_id AND p.ts = r.ts AND p.ts < now() - interval '192 hours'
-WHERE r.ts < now() - interval '192 hours'
-  AND loadrepair._shows(r.raw_value, p.raw_value, p.meter_id, p.ts, p.frozen, p.quality, p.reason)
-UNION ALL
-SELECT r.* FROM loadrepair._unvalidated r
-LEFT JOIN loadrepair.repairs p
-    ON p.meter_id = r.meter_id AND p.ts = r.ts AND p.ts >= now() - interval '192 hours'
-WHERE r.ts >= now() - interval '192 hours'
-  AND loadrepair._shows(r.raw_value, p.raw_value, p.meter_id, p.ts, p.frozen, p.quality, p.reason)
+-- Appending nothing fetches a long array once for each meter, and not once for each reading.
+LEFT JOIN (SELECT meter_id, edges || '{}' AS edges FROM loadrepair.verdict_spans) s USING (meter_id)
+-- As a test for null, this lets the planner expect nearly all readings to pass.
+WHERE CASE WHEN loadrepair._in_spans(r.ts, s.edges) IS NOT TRUE THEN true
+           WHEN ((SELECT loadrepair._unsettled_meters()) ? r.meter_id) IS FALSE THEN NULL
+           WHEN NOT loadrepair._has_standing_verdict(r.meter_id, r.ts, r.raw_value) THEN true
+      END IS NOT NULL
 UNION ALL
 SELECT meter_id, ts, value, raw_value, quality, reason, method, lower, upper, model_id, run_id
 FROM loadrepair._standing_verdicts
 WHERE quality <> 'off_grid';
 
--- The same for one meter from `low` up to `high`, at a cost that follows that range at any age.
--- Unlike the view, it reaches an attached table's own index however that table is stamped.
+-- The same for one meter from `low` up to `high`. Unlike the view, it reaches an attached table's
+-- own index however that table is stamped.
 CREATE OR REPLACE FUNCTION loadrepair._clean_between(meter text, low timestamptz, high timestamptz)
 RETURNS TABLE (ts timestamptz, value float8, quality text, lower float8, upper float8)
 LANGUAGE sql STABLE PARALLEL SAFE
@@ -162,7 +176,8 @@ BEGIN ATOMIC
 END;
 
 CALL loadrepair._allow('{reader,editor,worker}',
-    'EXECUTE ON FUNCTION _admitted, _under_rules, _shows, _unsettled_meters');
+    'EXECUTE ON FUNCTION _admitted, _under_rules, _shows, _unsettled_meters, _in_spans,
+                         _has_standing_verdict');
 
 SELECT loadrepair._describe('readings_clean', 'One row per slot: the reading, or what stands in for it and why.',
     'value', 'The value to use, in the meter''s unit and after its multiplier. Null only where quality is missing.');

@@ -4,10 +4,11 @@
 -- A row has two halves: totals of the clean values, and the shape of the raw readings, from which
 -- 070_gap_candidates.sql finds gaps that span days.
 
--- One reading's part of a day's digest, by which _audit_rollups notices unlogged changes.
-CREATE OR REPLACE FUNCTION loadrepair._reading_hash(ts timestamptz, value float8, estimated boolean)
-RETURNS bigint LANGUAGE sql STABLE PARALLEL SAFE
-RETURN hashfloat8extended(coalesce(value, 'NaN'), 2 * loadrepair._epoch(ts) + estimated::integer);
+-- A hash of a day's raw readings, by which _audit_rollups notices unlogged changes. The arrays are
+-- in order of time and value, and `marked` has the stamps of supplied estimates, or is null.
+CREATE OR REPLACE FUNCTION loadrepair._digest(stamps timestamptz[], readings float8[], marked timestamptz[])
+RETURNS bigint LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN hash_array_extended(readings, hash_array_extended(stamps, coalesce(hash_array(marked), 0)));
 
 -- Whether a run of equal readings is long enough to be listed: two zeros, or four of another value.
 CREATE OR REPLACE FUNCTION loadrepair._is_long_run(m loadrepair.meters, run tstzrange, value float8)
@@ -82,9 +83,10 @@ BEGIN
     SELECT w.meter_id, w.day, t.measured::integer, t.estimated::integer, t.suspect::integer,
            t.edited::integer, t.energy, t.estimated_energy, t.suspect_energy, t.band_below,
            t.band_above, t.band_squares, t.peak_demand, t.peak_at, t.peak_quality,
-           (SELECT bit_xor(loadrepair._reading_hash(ts, value, estimated))
-            FROM loadrepair._readings_between(w.meter_id, d.low, d.high)
-            WHERE ts < d.high AND ts >= earliest AND ts < latest),
+           (SELECT loadrepair._digest(array_agg(ts), array_agg(value),
+                                      array_agg(ts) FILTER (WHERE estimated))
+            FROM (SELECT * FROM loadrepair._readings_between(w.meter_id, d.low, d.high)
+                  WHERE ts < d.high AND ts >= earliest AND ts < latest ORDER BY ts, value) in_order),
            coalesce(r.varies, false), r.extent, r.covered, n.runs, n.run_values, r.off_grid
     FROM unnest(meters, days) w (meter_id, day),
     LATERAL (

@@ -3,66 +3,29 @@
 -- A day is plain if its readings are ordinary ones, each on a slot of its own and within the
 -- meter's limits, and its verdicts were all given on these very readings. It may have holes.
 
--- The raw readings of each pair of meter and day that has any, in no particular order.
---
--- Readings arrive in the order of time, so a page holds one reading each of many meters. A bitmap
--- scan for all meters that want the same days visits each page once, and not once for each meter.
-CREATE OR REPLACE FUNCTION loadrepair._day_readings(meters text[], days date[])
-RETURNS TABLE (meter_id text, day date, low timestamptz, high timestamptz, slots timestamptz[],
-               readings float8[], total float8, lowest float8, highest float8, is_measured boolean,
-               digest bigint)
-LANGUAGE plpgsql STABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp SET jit = off
-SET enable_indexscan = off SET enable_sort = off SET work_mem = '64MB' AS $$
-#variable_conflict use_column
-DECLARE
-    earliest timestamptz := loadrepair._midnight((SELECT min(d) - 1 FROM unnest(days) d), 'UTC');
-    latest timestamptz := loadrepair._midnight((SELECT max(d) + 2 FROM unnest(days) d), 'UTC');
-BEGIN
-    RETURN QUERY
-    SELECT r.meter_id, lower(g.part) + place - 1, midnights[place], midnights[place + 1], r.slots,
-           r.readings, r.total, r.lowest, r.highest, r.is_measured, r.digest
-    FROM (SELECT part, array_agg(meter_id) AS alike, ARRAY(
-              SELECT loadrepair._midnight(
-                  lower(part) + generate_series(0, upper(part) - lower(part)), timezone)) AS midnights
-          FROM (SELECT meter_id, unnest(range_agg(daterange(day, day + 1))) AS part,
-                       (SELECT timezone FROM loadrepair.meters WHERE meter_id = w.meter_id)
-                FROM unnest(meters, days) w (meter_id, day) GROUP BY meter_id OFFSET 0) parts
-          WHERE timezone IS NOT NULL GROUP BY timezone, part OFFSET 0) g,
-    LATERAL (
-        SELECT meter_id, width_bucket(ts, midnights) AS place, array_agg(ts) AS slots,
-               array_agg(value) AS readings, sum(loadrepair._tame(value)) AS total,
-               min(value) AS lowest, max(value) AS highest,
-               bool_and(value IS NOT NULL AND NOT estimated) AS is_measured,
-               bit_xor(loadrepair._reading_hash(ts, value, estimated)) AS digest
-        FROM loadrepair._readings_of(
-            alike, midnights[1], midnights[cardinality(midnights)] - interval '1 microsecond',
-            earliest, latest)
-        GROUP BY 1, 2) r;
-END $$;
-
--- The plain ones among those days, in order of time within each. The columns that start with
+-- The plain ones among some packed days, in order of time within each. The columns that start with
 -- `kept` are of the readings that have no verdict, before the multiplier.
 CREATE OR REPLACE FUNCTION loadrepair._plain_days(
-    meters text[], days date[], earliest timestamptz, latest timestamptz)
-RETURNS TABLE (m loadrepair.meters, day date, low timestamptz, multiplier float8, digest bigint,
+    packed loadrepair.packed_days[], earliest timestamptz, latest timestamptz)
+RETURNS TABLE (m loadrepair.meters, day date, low timestamptz, multiplier float8,
                varies boolean, verdicts loadrepair.repairs[], slots timestamptz[], readings float8[],
                covered tstzmultirange, kept_slots timestamptz[], kept_readings float8[],
                kept_total float8, kept_highest float8)
 LANGUAGE sql STABLE PARALLEL SAFE
 BEGIN ATOMIC
-    SELECT d.m, d.day, d.low, d.multiplier, d.digest, d.lowest < d.highest, d.verdicts, o.*
+    SELECT d.m, d.day, d.low, d.multiplier, d.lowest < d.highest, d.verdicts, o.*
     FROM (SELECT r.*, k.m, k.step, k.grid_offset, k.multiplier,
                  r.slots = ARRAY(SELECT generate_series(low, high - k.step, k.step)) AS is_complete,
                  ARRAY(SELECT p FROM loadrepair.repairs p
                        WHERE p.meter_id = r.meter_id AND p.ts >= low AND p.ts < high
                          AND p.ts >= earliest AND p.ts < latest) AS verdicts
-          FROM loadrepair._day_readings(meters, days) r,
+          FROM unnest(packed) r (meter_id, day, low, high, slots, readings, total, lowest, highest),
           LATERAL (SELECT m, m.step, m.grid_offset, x.min_value, x.max_value,
                           coalesce(x.multiplier, 1) AS multiplier,
                           greatest(x.since, m.step_since) AS since
                    FROM loadrepair.meters m LEFT JOIN loadrepair._meter_rules x USING (meter_id)
                    WHERE m.meter_id = r.meter_id OFFSET 0) k
-          WHERE CASE WHEN is_measured AND k.multiplier > 0 AND (k.since > low) IS NOT TRUE
+          WHERE CASE WHEN k.multiplier > 0 AND (k.since > low) IS NOT TRUE
                       AND lowest = loadrepair._tame(lowest) AND highest = loadrepair._tame(highest)
                       AND loadrepair._plausible(low) AND loadrepair._plausible(high)
                      THEN (lowest * k.multiplier < k.min_value
@@ -96,22 +59,23 @@ BEGIN ATOMIC
 END;
 
 -- The same rows as _summarize_days gives, for the plain days only.
-CREATE OR REPLACE FUNCTION loadrepair._summarize_plain_days(meters text[], days date[])
+CREATE OR REPLACE FUNCTION loadrepair._summarize_plain_days(packed loadrepair.packed_days[])
 RETURNS SETOF loadrepair.daily_rollups LANGUAGE plpgsql STABLE PARALLEL SAFE
 SET search_path = pg_catalog, pg_temp SET jit = off SET work_mem = '64MB' AS $$
 DECLARE
-    earliest timestamptz := loadrepair._midnight((SELECT min(d) - 1 FROM unnest(days) d), 'UTC');
-    latest timestamptz := loadrepair._midnight((SELECT max(d) + 2 FROM unnest(days) d), 'UTC');
+    earliest timestamptz;
+    latest timestamptz;
 BEGIN
+    SELECT min(starts_at), max(ends_at) INTO earliest, latest FROM unnest(packed);
     RETURN QUERY
     SELECT (d.m).meter_id, d.day, t.measured::integer, t.estimated::integer, t.suspect::integer,
            t.edited::integer, t.total * d.factor, t.estimated_total * d.factor,
            t.suspect_total * d.factor, t.below * d.factor, t.above * d.factor, t.squares,
            t.peak * d.factor / (date_part('epoch', (d.m).step) / 3600), t.peak_at, t.peak_quality,
-           d.digest, d.varies, range_merge(d.covered), d.covered, n.runs, n.run_values,
-           NULL::timestamptz[]
+           loadrepair._digest(d.slots, d.readings, NULL), d.varies, range_merge(d.covered),
+           d.covered, n.runs, n.run_values, NULL::timestamptz[]
     FROM (SELECT *, loadrepair._energy_factor((m).unit, (m).step) AS factor
-          FROM loadrepair._plain_days(meters, days, earliest, latest) OFFSET 0) d,
+          FROM loadrepair._plain_days(packed, earliest, latest) OFFSET 0) d,
     LATERAL (
         SELECT coalesce(sum(slots) FILTER (WHERE quality IN ('measured', 'suspect')), 0) AS measured,
                count(*) FILTER (WHERE quality IN ('estimated', 'edited')) AS estimated,
@@ -137,22 +101,40 @@ BEGIN
     LATERAL loadrepair._runs(d.m, d.slots, d.readings) n;
 END $$;
 
--- The clean values of quality `measured`, in order of time, for each pair of meter and day.
-CREATE OR REPLACE FUNCTION loadrepair._measured_days(meters text[], days date[])
+-- The clean values of quality `measured`, in order of time, for each pair of meter and day. With
+-- `as_stored`, a day is taken as it was last rolled up where that is faster.
+CREATE OR REPLACE FUNCTION loadrepair._measured_days(meters text[], days date[], as_stored boolean)
 RETURNS TABLE (meter_id text, day date, stamps timestamptz[], readings float8[])
 LANGUAGE plpgsql STABLE PARALLEL SAFE
 SET search_path = pg_catalog, pg_temp SET jit = off SET work_mem = '64MB' AS $$
+#variable_conflict use_column
 DECLARE
     earliest timestamptz := loadrepair._midnight((SELECT min(d) - 1 FROM unnest(days) d), 'UTC');
     latest timestamptz := loadrepair._midnight((SELECT max(d) + 2 FROM unnest(days) d), 'UTC');
+    packed loadrepair.packed_days[];
+    other_meters text[];
+    other_days date[];
 BEGIN
+    SELECT array_agg((w.meter_id, w.day, starts_at, ends_at,
+                      coalesce(stamps, loadrepair._even_stamps(starts_at, ends_at, cardinality(readings))),
+                      readings, total, lowest, highest)::loadrepair.packed_days)
+               FILTER (WHERE p.day IS NOT NULL),
+           array_agg(w.meter_id) FILTER (WHERE p.day IS NULL),
+           array_agg(w.day) FILTER (WHERE p.day IS NULL)
+    INTO packed, other_meters, other_days
+    FROM (SELECT DISTINCT * FROM unnest(meters, days)) w (meter_id, day)
+    LEFT JOIN LATERAL (SELECT * FROM loadrepair.packed_days
+                       WHERE as_stored AND meter_id = w.meter_id AND day = w.day OFFSET 0) p ON true;
+    IF other_days IS NOT NULL THEN
+        packed := packed || ARRAY(SELECT loadrepair._day_readings(other_meters, other_days));
+    END IF;
     RETURN QUERY
     WITH plain AS (
         SELECT (d.m).meter_id, d.day, d.kept_slots,
                CASE WHEN multiplier = 1 THEN kept_readings ELSE ARRAY(
                    SELECT loadrepair._tame(loadrepair._tame(value) * multiplier)
                    FROM unnest(kept_readings) value) END
-        FROM loadrepair._plain_days(meters, days, earliest, latest) d)
+        FROM loadrepair._plain_days(packed, earliest, latest) d)
     TABLE plain
     UNION ALL
     SELECT w.meter_id, w.day, c.*

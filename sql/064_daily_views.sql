@@ -40,7 +40,8 @@ RETURNS SETOF loadrepair.daily_rollups
 LANGUAGE plpgsql STABLE PARALLEL SAFE SECURITY DEFINER COST 1 ROWS 1
 SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
-    RETURN QUERY SELECT * FROM loadrepair._summarize_plain_days(ARRAY[meter], ARRAY[day]);
+    RETURN QUERY SELECT * FROM loadrepair._summarize_plain_days(
+        ARRAY(SELECT loadrepair._day_readings(ARRAY[meter], ARRAY[day])));
     IF NOT FOUND THEN
         RETURN QUERY SELECT * FROM loadrepair._summarize_days(ARRAY[meter], ARRAY[day]);
     END IF;

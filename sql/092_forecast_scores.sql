@@ -1,7 +1,8 @@
 -- The errors of forecasts against the readings that followed.
 
--- The scores of each pair of meter and day, unless they are final.
-CREATE OR REPLACE FUNCTION loadrepair._score_days(meters text[], days date[])
+-- The scores of each pair of meter and day, unless they are final. _measured_days says what
+-- `as_stored` means.
+CREATE OR REPLACE FUNCTION loadrepair._score_days(meters text[], days date[], as_stored boolean)
 RETURNS SETOF loadrepair.forecast_scores LANGUAGE plpgsql STABLE PARALLEL SAFE
 SET search_path = pg_catalog, pg_temp SET jit = off SET work_mem = '64MB' AS $$
 DECLARE
@@ -27,46 +28,54 @@ BEGIN
     FROM (SELECT * FROM (
               SELECT *, lag(day) OVER w AS earlier_day, lag(stamps) OVER w AS earlier_stamps,
                      lag(readings) OVER w AS earlier_readings
-              FROM loadrepair._measured_days(meters || meters, days || ARRAY(SELECT unnest(days) - 7))
+              FROM loadrepair._measured_days(
+                  meters || meters, days || ARRAY(SELECT unnest(days) - 7), as_stored)
               WINDOW w AS (PARTITION BY meter_id COLLATE "C", date_part('dow', day) ORDER BY day)) c
           WHERE stamps IS NOT NULL AND (meter_id, day) IN (SELECT * FROM unnest(meters, days))
           OFFSET 0) today,
-    LATERAL (SELECT m, m.timezone, loadrepair._midnight(today.day, m.timezone) AS low,
-                    loadrepair._midnight(today.day + 1, m.timezone) AS high,
-                    loadrepair._midnight(today.day - 7, m.timezone) AS earlier_low,
-                    loadrepair._midnight(today.day - 6, m.timezone) AS earlier_high
-             FROM loadrepair.meters m WHERE m.meter_id = today.meter_id OFFSET 0) d,
+    LATERAL (SELECT m, m.timezone, low, high, coalesce(
+                 today.earlier_day = today.day - 7 AND (earlier_low < m.step_since) IS NOT TRUE
+                 AND low = earlier_low + interval '168 hours'
+                 AND high = loadrepair._midnight(today.day - 6, m.timezone) + interval '168 hours',
+                 false) AS is_like_last_week
+             FROM loadrepair.meters m, loadrepair._midnight(today.day, m.timezone) low,
+                  loadrepair._midnight(today.day + 1, m.timezone) high,
+                  loadrepair._midnight(today.day - 7, m.timezone) earlier_low
+             WHERE m.meter_id = today.meter_id OFFSET 0) d,
+    -- The readings of the same clock time a week earlier, with what to add to a slot to find its own.
     LATERAL (
-        SELECT array_agg(ts) AS stamps, array_agg(value) AS readings
-        -- The same clock time a week on. Converting is slow, and only needed if the clocks change.
-        FROM (SELECT CASE WHEN d.low = d.earlier_low + interval '168 hours'
-                           AND d.high = d.earlier_high + interval '168 hours'
-                          THEN ts + interval '168 hours'
-                          ELSE (ts AT TIME ZONE d.timezone + interval '7 days') AT TIME ZONE d.timezone
-                     END AS ts, value
+        SELECT today.earlier_stamps, today.earlier_readings, interval '-168 hours'
+        WHERE d.is_like_last_week
+        UNION ALL
+        SELECT array_agg(ts), array_agg(value), '0'
+        FROM (SELECT (ts AT TIME ZONE d.timezone + interval '7 days') AT TIME ZONE d.timezone, value
               FROM (SELECT unnest(today.earlier_stamps) AS ts, unnest(today.earlier_readings) AS value) e
-              WHERE today.earlier_day = today.day - 7
+              WHERE NOT d.is_like_last_week AND today.earlier_day = today.day - 7
                 -- An interval of another length is no forecast of this one.
                 AND ((ts < (d.m).step_since) IS NOT TRUE OR loadrepair._step_at(d.m, ts)
                      = loadrepair._step_at(d.m, ts + interval '168 hours'))
-              ORDER BY 1, 2) c) last_week,
+              ORDER BY 1, 2) c (ts, value)
+        HAVING NOT d.is_like_last_week
+        OFFSET 0) last_week (stamps, readings, shift),
     LATERAL (
         SELECT issued_at, method, count(*)::integer, count(naive_error)::integer,
-               avg(abs(error)), sqrt(avg(error * error)), avg(error),
+               sum(abs(error)) / count(*), sqrt(sum(error * error) / count(*)), sum(error) / count(*),
                count(*) FILTER (WHERE is_inside)::float8 / count(*),
-               avg(abs(naive_error)), sqrt(avg(naive_error * naive_error)),
-               sqrt(avg(error * error) FILTER (WHERE naive_error IS NOT NULL))
-        FROM (SELECT issued_at, method, loadrepair._tame(value - today.readings[i]) AS error,
-                     today.readings[i] BETWEEN lower AND upper AS is_inside,
-                     CASE WHEN last_week.stamps[j] = ts
-                          THEN loadrepair._tame(last_week.readings[j] - today.readings[i])
-                     END AS naive_error
+               sum(abs(naive_error)) / count(naive_error),
+               sqrt(sum(naive_error * naive_error) / count(naive_error)),
+               sqrt(sum(error * error) FILTER (WHERE naive_error IS NOT NULL) / count(naive_error))
+        FROM (SELECT issued_at, method, loadrepair._tame(value - reading) AS error,
+                     reading BETWEEN lower AND upper AS is_inside,
+                     CASE WHEN last_week.stamps[j] = earlier
+                          THEN loadrepair._tame(last_week.readings[j] - reading) END AS naive_error
               -- A binary search lines the three up. A join is easily planned as a quadratic loop.
-              FROM (SELECT issued_at, method, ts, value, lower, upper,
-                           width_bucket(ts, today.stamps) AS i, width_bucket(ts, last_week.stamps) AS j
+              FROM (SELECT issued_at, method, ts, value, lower, upper, ts + last_week.shift AS earlier,
+                           width_bucket(ts, today.stamps) AS i,
+                           width_bucket(ts + last_week.shift, last_week.stamps) AS j
                     FROM loadrepair.forecasts
                     WHERE meter_id = today.meter_id AND ts >= d.low AND ts < d.high
-                      AND ts >= earliest AND ts < latest OFFSET 0) f
+                      AND ts >= earliest AND ts < latest OFFSET 0) f,
+              LATERAL (SELECT today.readings[i] AS reading) r
               WHERE today.stamps[i] = ts OFFSET 0) errors
         GROUP BY issued_at, method) s;
 END $$;
@@ -81,7 +90,7 @@ RETURNS SETOF loadrepair.forecast_scores
 LANGUAGE plpgsql STABLE PARALLEL SAFE SECURITY DEFINER COST 1 ROWS 1
 SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
 BEGIN
-    RETURN QUERY SELECT * FROM loadrepair._score_days(ARRAY[meter], ARRAY[day]);
+    RETURN QUERY SELECT * FROM loadrepair._score_days(ARRAY[meter], ARRAY[day], false);
 END $$;
 
 CREATE OR REPLACE VIEW loadrepair.forecast_accuracy AS

@@ -14,6 +14,7 @@ DECLARE
     ranges daterange[];
     meters text[];
     days date[];
+    packed loadrepair.packed_days[];
 BEGIN
     SELECT array_agg(meter_id), array_agg(part) INTO range_meters, ranges
     FROM (SELECT meter_id,
@@ -32,15 +33,22 @@ BEGIN
         LATERAL (SELECT ctid FROM loadrepair.daily_rollups
                  WHERE meter_id = w.meter_id AND day >= lower(part) AND day < upper(part)
                  OFFSET 0) d));
+    packed := ARRAY(SELECT loadrepair._day_readings(meters, days));
+    PERFORM loadrepair._store_packed(range_meters, ranges, packed);
     WITH plain AS (
         INSERT INTO loadrepair.daily_rollups
-        SELECT * FROM loadrepair._summarize_plain_days(meters, days) RETURNING meter_id, day)
+        SELECT * FROM loadrepair._summarize_plain_days(packed) RETURNING meter_id, day)
     SELECT array_agg(meter_id), array_agg(day) INTO meters, days
     FROM (SELECT * FROM unnest(meters, days) w (meter_id, day) EXCEPT TABLE plain) others;
     IF days IS NOT NULL THEN
         INSERT INTO loadrepair.daily_rollups SELECT * FROM loadrepair._summarize_days(meters, days);
     END IF;
     PERFORM loadrepair._store_gaps(range_meters, ranges);
+    PERFORM loadrepair._store_spans(array_agg(meter_id), array_agg(times))
+    FROM (SELECT meter_id, range_agg(tstzrange(loadrepair._midnight(lower(part), timezone),
+                                               loadrepair._midnight(upper(part), timezone))) AS times
+          FROM unnest(range_meters, ranges) w (meter_id, part) JOIN loadrepair.meters m USING (meter_id)
+          WHERE m.meter_id = ANY (range_meters) GROUP BY meter_id) by_meter;
 
     SELECT array_agg(meter_id), array_agg(day) INTO meters, days
     FROM (SELECT DISTINCT meter_id, changed + later AS day
@@ -51,7 +59,9 @@ BEGIN
         LATERAL (SELECT ctid FROM loadrepair.forecast_scores
                  WHERE meter_id = w.meter_id AND day = w.day AND NOT final OFFSET 0) s))
       AND NOT final;
-    INSERT INTO loadrepair.forecast_scores SELECT * FROM loadrepair._score_days(meters, days);
+    -- If a day that these scores read is pending, they are stored again together with that day.
+    INSERT INTO loadrepair.forecast_scores
+    SELECT * FROM loadrepair._score_days(meters, days, as_stored => true);
 END $$;
 
 CREATE OR REPLACE FUNCTION loadrepair._log_rollup(meter text, first_ts timestamptz, last_ts timestamptz)
@@ -97,6 +107,7 @@ BEGIN
     END IF;
     IF OLD.meter_id IS DISTINCT FROM NEW.meter_id THEN
         DELETE FROM loadrepair.daily_rollups WHERE meter_id = OLD.meter_id;
+        DELETE FROM loadrepair.packed_days WHERE meter_id = OLD.meter_id;
         DELETE FROM loadrepair.raw_gaps WHERE meter_id = OLD.meter_id;
         DELETE FROM loadrepair.forecast_scores WHERE meter_id = OLD.meter_id;
         DELETE FROM loadrepair.changes WHERE meter_id = OLD.meter_id AND job = 'rollup';
@@ -126,6 +137,36 @@ FOR EACH ROW EXECUTE FUNCTION loadrepair._outdate_meter();
 CREATE OR REPLACE TRIGGER outdate_rollups AFTER INSERT OR UPDATE OR DELETE ON loadrepair.step_changes
 FOR EACH ROW EXECUTE FUNCTION loadrepair._outdate_meter();
 
+-- A worker rolls up the verdicts that it withdraws. Whoever else removes one has its day logged.
+CREATE OR REPLACE FUNCTION loadrepair._outdate_verdict() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    day timestamptz := loadrepair._utc_day(OLD.ts);
+BEGIN
+    IF TG_OP = 'TRUNCATE' THEN
+        PERFORM loadrepair._queue_rollup(meter_id, NULL, NULL)
+        FROM loadrepair.verdict_spans JOIN loadrepair.meters USING (meter_id);
+        DELETE FROM loadrepair.verdict_spans;
+    -- Another transaction's row of the log would not do, since it may be finished before this commits.
+    ELSIF EXISTS (SELECT FROM loadrepair.runs WHERE run_id = (SELECT loadrepair._current_run()) AND job = 'repair')
+       OR EXISTS (SELECT FROM loadrepair.changes
+                  WHERE meter_id = OLD.meter_id AND job <> 'forecast' AND logged_at = now()
+                    AND OLD.ts BETWEEN first_ts AND last_ts) THEN
+        NULL;
+    ELSIF loadrepair._plausible(day)
+          AND EXISTS (SELECT FROM loadrepair.meters WHERE meter_id = OLD.meter_id) THEN
+        PERFORM loadrepair._log_rollup(OLD.meter_id, day, day + interval '86399.999999 seconds');
+    ELSE
+        PERFORM loadrepair._store_spans(
+            ARRAY[OLD.meter_id], ARRAY[tstzmultirange(tstzrange(day, day + interval '24 hours'))]);
+    END IF;
+    RETURN NULL;
+END $$;
+CREATE OR REPLACE TRIGGER outdate_rollups AFTER DELETE OR UPDATE OF meter_id, ts ON loadrepair.repairs
+FOR EACH ROW EXECUTE FUNCTION loadrepair._outdate_verdict();
+CREATE OR REPLACE TRIGGER outdate_all_rollups AFTER TRUNCATE ON loadrepair.repairs
+FOR EACH STATEMENT EXECUTE FUNCTION loadrepair._outdate_verdict();
+
 -- A forecast is normally written before its readings, whose arrival then scores it. This covers
 -- those that come later, such as the forecasts that a user loads from another system.
 CREATE OR REPLACE FUNCTION loadrepair._outdate_scores() RETURNS trigger
@@ -146,7 +187,7 @@ DO $$ BEGIN
     END IF;
 END $$;
 
--- Queues the days whose readings changed without a trigger firing, as in a dropped chunk.
+-- Queues the days whose readings or verdicts changed without a trigger firing, as in a dropped chunk.
 CREATE OR REPLACE FUNCTION loadrepair._audit_rollups(meter text) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
@@ -156,14 +197,20 @@ BEGIN
                                    loadrepair._midnight(upper(part), zone) - interval '1 hour')
     FROM (SELECT unnest(range_agg(daterange(day, day + 1))
                         - coalesce(loadrepair._pending_days(meter), '{}')) AS part
-          FROM (SELECT loadrepair._local_day(ts, zone) AS day,
-                       bit_xor(loadrepair._reading_hash(ts, value, estimated)) AS digest
-                FROM loadrepair.raw_readings
-                WHERE meter_id = meter AND loadrepair._plausible(ts) AND zone IS NOT NULL
-                GROUP BY 1) found
+          FROM (SELECT day, loadrepair._digest(array_agg(ts), array_agg(value),
+                                               array_agg(ts) FILTER (WHERE estimated)) AS digest
+                FROM (SELECT loadrepair._local_day(ts, zone) AS day, * FROM loadrepair.raw_readings
+                      WHERE meter_id = meter AND loadrepair._plausible(ts) AND zone IS NOT NULL
+                      ORDER BY day, ts, value) in_order
+                GROUP BY day) found
           FULL JOIN (SELECT day, digest FROM loadrepair.daily_rollups WHERE meter_id = meter) stored
               USING (day)
           WHERE found.digest IS DISTINCT FROM stored.digest) differing;
+    PERFORM loadrepair._log_rollup(meter, min(ts), max(ts))
+    FROM loadrepair._misplaced(meter) ts
+    WHERE zone IS NOT NULL AND loadrepair._plausible(ts) AND (loadrepair._local_day(ts, zone)
+        <@ (SELECT loadrepair._pending_days(meter))) IS NOT TRUE
+    GROUP BY loadrepair._utc_day(ts);
 END $$;
 
 CALL loadrepair._allow('{worker}', 'EXECUTE ON FUNCTION _roll_up, _log_rollup');
@@ -181,10 +228,10 @@ FROM (SELECT meter_id, least(first_ts, first_register_ts) AS first_ts,
       UNION ALL
       SELECT meter_id, ts, ts FROM loadrepair.readings WHERE ts > now()) known
 JOIN loadrepair.meters USING (meter_id)
-WHERE (SELECT rollup_version < 1 FROM loadrepair.settings)
+WHERE (SELECT rollup_version < 2 FROM loadrepair.settings)
   AND loadrepair._plausible(first_ts) AND loadrepair._plausible(last_ts)
 GROUP BY meter_id ORDER BY meter_id COLLATE "C";
-UPDATE loadrepair.settings SET rollup_version = 1;
+UPDATE loadrepair.settings SET rollup_version = 2;
 
 COMMENT ON COLUMN loadrepair.settings.rollup_version IS
     'Internal: the form of the daily rollups. An upgrade that raises it queues them all again.';

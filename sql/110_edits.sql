@@ -61,11 +61,11 @@ BEGIN
             HINT = 'Call loadrepair.reopen_period first.';
     END IF;
     run := loadrepair._start_run('edit', 1, cardinality(slots));
-    DELETE FROM loadrepair.repairs
-    WHERE meter_id = meter AND ts BETWEEN low AND high AND ts = ANY (slots);
     -- Estimates that share a register read with these slots have to follow.
     INSERT INTO loadrepair.changes (meter_id, first_ts, last_ts, cause, priority)
     VALUES (meter, low, high, 'edit', loadrepair._priority('fresh'));
+    DELETE FROM loadrepair.repairs
+    WHERE meter_id = meter AND ts BETWEEN low AND high AND ts = ANY (slots);
     RETURN run;
 END $$;
 

@@ -7,6 +7,7 @@ BEGIN
     PERFORM loadrepair._start_run('detach', cardinality(gone), 0);
     DELETE FROM loadrepair.meter_state WHERE meter_id = ANY (gone);
     DELETE FROM loadrepair.repairs WHERE meter_id = ANY (gone);
+    DELETE FROM loadrepair.verdict_spans WHERE meter_id = ANY (gone);
     DELETE FROM loadrepair.review_marks WHERE meter_id = ANY (gone) AND transaction_key IS NULL;
     DELETE FROM loadrepair.arrivals WHERE meter_id = ANY (gone);
     DELETE FROM loadrepair.bill_differences WHERE meter_id = ANY (gone);

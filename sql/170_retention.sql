@@ -182,6 +182,11 @@ BEGIN
     END LOOP;
     UPDATE loadrepair.sources SET retained_from = NULL WHERE built_in;
 
+    PERFORM loadrepair._log_rollup(
+        meter_id, loadrepair._midnight(first_day, timezone), cutoff - interval '1 second')
+    FROM loadrepair.meters m,
+    LATERAL (SELECT min(day) AS first_day FROM loadrepair.daily_rollups WHERE meter_id = m.meter_id) d
+    WHERE meter_id IN (SELECT meter_id FROM loadrepair.source_meters WHERE source_id = ANY (chosen));
     own := ARRAY(SELECT meter_id FROM loadrepair.source_meters
                  GROUP BY meter_id HAVING bool_and(source_id = ANY (chosen)));
     PERFORM loadrepair._forget_before(own, cutoff);
@@ -198,11 +203,6 @@ BEGIN
     DELETE FROM loadrepair.forecast_scores s USING loadrepair.meters m
     WHERE s.day <= cutoff::date + 2 AND m.meter_id = s.meter_id AND s.meter_id IN (SELECT unnest(own))
       AND loadrepair._midnight(s.day + 1, m.timezone) <= cutoff;
-    PERFORM loadrepair._log_rollup(
-        meter_id, loadrepair._midnight(first_day, timezone), cutoff - interval '1 second')
-    FROM loadrepair.meters m,
-    LATERAL (SELECT min(day) AS first_day FROM loadrepair.daily_rollups WHERE meter_id = m.meter_id) d
-    WHERE meter_id IN (SELECT meter_id FROM loadrepair.source_meters WHERE source_id = ANY (chosen));
 END $$;
 COMMENT ON FUNCTION loadrepair.drop_before IS
     'Retention: delete old readings with their results. Of an attached table, only the results.';

@@ -7,8 +7,6 @@ change of a meter's time zone, unit or limits.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from loadrepair.pipeline import repairing
 from loadrepair.pipeline.results import Tally
 from loadrepair.pipeline.session import Session
@@ -54,7 +52,7 @@ def write_repairs(connection: Connection, results: Sequence[repairing.Repaired],
     """Write the verdicts, then roll up each day in which a reading or a verdict changed."""
     tally = repairing.write(connection, results, run)
     spans = [span for result in results for span in (*_logged(result.lease), *_revised(result))]
-    rollups.roll_up(connection, spans)
+    rollups.roll_up(connection, _joined(spans))
     return tally
 
 
@@ -64,8 +62,18 @@ def _logged(lease: Lease) -> Iterator[Span]:
 
 
 def _revised(result: repairing.Repaired) -> Iterator[Span]:
-    """The changed verdicts, joined into spans that pass over no whole day."""
-    if micros := [*result.revision.added, *result.revision.retired]:
-        stamps = np.unique(micros) // MICRO
-        for part in np.split(stamps, np.flatnonzero(np.diff(stamps) > DAY // 2) + 1):
-            yield Span(result.lease.meter_id, int(part[0]), int(part[-1]))
+    stamps = [micros // MICRO for micros in (*result.revision.added, *result.revision.retired)]
+    return (Span(result.lease.meter_id, stamp, stamp) for stamp in stamps)
+
+
+def _joined(spans: Sequence[Span]) -> list[Span]:
+    """Fewer spans that touch the same days. No whole day fits between two that are joined."""
+    joined: list[Span] = []
+    for span in sorted(spans):
+        before = joined[-1] if joined else None
+        if before and before.meter_id == span.meter_id and span.first - before.last <= DAY // 2:
+            # A register read also counts for the slot before it.
+            cause = "register" if "register" in (before.cause, span.cause) else before.cause
+            span = Span(span.meter_id, joined.pop().first, max(before.last, span.last), cause)
+        joined.append(span)
+    return joined

@@ -16,10 +16,14 @@ _ARRAY_HEADER = 20
 
 def decode_array(sent: bytes | None, dtype: str) -> Any:
     """What `array_send` makes of a one-dimensional array with no nulls."""
-    if sent is None or len(sent) <= _ARRAY_HEADER:
+    return decode_items(memoryview(sent or b"")[_ARRAY_HEADER:], dtype)
+
+
+def decode_items(items: bytes | memoryview | None, dtype: str) -> Any:
+    """The same without the array's header."""
+    if not items:
         return np.zeros(0, dtype)
-    layout = [("size", ">i4"), ("item", f">{dtype}")]
-    return np.frombuffer(sent, layout, offset=_ARRAY_HEADER)["item"].astype(dtype)
+    return np.frombuffer(items, [("size", ">i4"), ("item", f">{dtype}")])["item"].astype(dtype)
 
 
 def decode_micros(sent: bytes | None) -> Ints:

@@ -10,6 +10,7 @@ from psycopg.pq import TransactionStatus
 from loadrepair.series import Floats, Ints, Mask
 from loadrepair.storage.binary import MICRO, decode_array, decode_micros
 from loadrepair.storage.connection import Connection
+from loadrepair.storage.packed_days import fetch_packed
 from loadrepair.vee.history import Records
 
 # The years 1970 to 2199, as in the SQL function _plausible.
@@ -39,8 +40,12 @@ class Rows:
     def __len__(self) -> int:
         return len(self.micros)
 
-    def only(self, keep: Mask) -> "Rows":
+    def only(self, keep: Mask | Ints | slice) -> "Rows":
         return Rows(self.micros[keep], self.values[keep], self.supplied[keep])
+
+    def within(self, window: Window) -> "Rows":
+        bounds = max(window.first, EARLIEST) * MICRO, (min(window.last, LATEST) + 1) * MICRO
+        return self.only(slice(*self.micros.searchsorted(bounds)))
 
     def records(self, reads: "Rows", outages: Sequence[tuple[int, int]]) -> Records:
         """These readings with the meter's register reads and outages, as the engine takes them."""
@@ -106,7 +111,24 @@ def _parameters(windows: Sequence[Window]) -> dict[str, Any]:
 
 
 def fetch_readings(connection: Connection, windows: Sequence[Window]) -> list[Rows]:
-    return _fetch(connection, "_readings_of", windows)
+    """From the packed days where those serve, and otherwise from the readings' own tables."""
+    if not windows:
+        return []
+    asked = _parameters(windows)
+    packed = fetch_packed(connection, asked["meters"], asked["firsts"], asked["lasts"])
+    rest = [
+        (place, Window(meter_id, *part))
+        for place, (meter_id, first, last) in enumerate(windows)
+        for part in (packed[place].rest(first, last) if place in packed else [(first, last)])
+    ]
+    parts: list[list[Rows]] = [[] for _ in windows]
+    for place, days in packed.items():
+        parts[place].append(Rows(days.micros, days.values, np.zeros(len(days.micros), bool)))
+    scanned = _fetch(connection, "_readings_of", [window for _, window in rest])
+    for (place, _), rows in zip(rest, scanned, strict=True):
+        if len(rows):
+            parts[place].append(rows)
+    return [_joined(own).within(window) for own, window in zip(parts, windows, strict=True)]
 
 
 def fetch_register_reads(connection: Connection, windows: Sequence[Window]) -> list[Rows]:
@@ -140,13 +162,10 @@ def _fetch(connection: Connection, function: str, windows: Sequence[Window]) -> 
         connection.execute(_BY_PAGE)
         found = connection.execute(_FETCH.format(function=function), parameters, binary=True)
     scanned = {(scan, meter_id): _decode(*arrays) for scan, meter_id, *arrays in found}
-    fetched = []
-    for scan, (meter_id, first, last) in zip(scans, windows, strict=True):
-        rows = scanned.get((scan, meter_id), NO_ROWS)
-        fetched.append(
-            rows.only((rows.micros >= first * MICRO) & (rows.micros < (last + 1) * MICRO))
-        )
-    return fetched
+    return [
+        scanned.get((scan, window.meter_id), NO_ROWS).within(window)
+        for scan, window in zip(scans, windows, strict=True)
+    ]
 
 
 def _share_scans(windows: Sequence[Window]) -> list[int]:
@@ -169,7 +188,15 @@ def _share_scans(windows: Sequence[Window]) -> list[int]:
 
 def _decode(stamps: bytes, values: bytes, marked: bytes | None) -> Rows:
     micros = decode_micros(stamps)
-    order = np.argsort(micros, kind="stable")
-    micros = micros[order]
     supplied = np.isin(micros, decode_micros(marked)) if marked else np.zeros(len(micros), bool)
-    return Rows(micros, decode_array(values, "f8")[order], supplied)
+    return _joined([Rows(micros, decode_array(values, "f8"), supplied)])
+
+
+def _joined(parts: Sequence[Rows]) -> Rows:
+    """The rows of all parts, in order of time."""
+    rows = parts[0] if parts else NO_ROWS
+    if len(parts) > 1:
+        rows = Rows(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+    if (rows.micros[1:] < rows.micros[:-1]).any():
+        return rows.only(rows.micros.argsort(kind="stable"))
+    return rows

@@ -11,8 +11,8 @@ _READ = """
 
 
 def rows_read(db, table, query):
-    """How many rows of a table or its chunks the query reads, functions included."""
+    """How many rows of a table or its chunks a query or a Python function reads."""
     with db.transaction():
         before = one(db, _READ, table, table)
-        db.execute(query)
+        query() if callable(query) else db.execute(query)
         return one(db, _READ, table, table) - before

@@ -40,6 +40,22 @@ class Scratch:
     def day(self, ts):
         return ts.astimezone(self.zone).date()
 
+    def shown(self):
+        """The stamp and run of each row of readings_clean: verdicts, and the other readings."""
+        query = "SELECT ts, run_id, quality FROM loadrepair._standing_verdicts WHERE meter_id = %s"
+        verdicts = {ts: rest for ts, *rest in self.db.execute(query, [self.meter_id])}
+        found = [(ts, None) for (ts,) in self._select("ts", "readings", "1") if ts not in verdicts]
+        found += [(ts, run) for ts, (run, quality) in verdicts.items() if quality != "off_grid"]
+        return sorted(found, key=lambda row: row[0])
+
+    def fetched(self, first, last):
+        """The stamps in microseconds, and the values as text, that a worker should be given."""
+        return [
+            (round(ts.timestamp() * 1e6), str(math.nan if value is None else value))
+            for ts, value in self._select("ts, value", "readings", "1")
+            if first <= ts.timestamp() < last + 1
+        ]
+
     def days(self):
         """Each day with a value: energy, its estimated part, counts, the peak and its time."""
         by_day = defaultdict(list)

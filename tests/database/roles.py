@@ -66,7 +66,8 @@ RELATIONS = {
     "weather_digests": rights(),
     **each(
         """access_rules arrivals bill_differences calendar commits daily_rollups findings
-        fingerprints forecast_scores grants group_changes raw_gaps review_marks""",
+        fingerprints forecast_scores grants group_changes packed_days raw_gaps review_marks
+        verdict_spans""",
         rights(),
     ),
 }
@@ -98,12 +99,14 @@ FUNCTIONS = {
     # Internal ones with their owner's rights that only read.
     **each("_backlog_since _queue_counts", "riew"),
     **each(
-        """_admitted _failing_meters _group_now _index_advice _live_day _live_gaps
+        """_admitted _failing_meters _group_now _has_standing_verdict _index_advice
+        _live_day _live_gaps
         _live_scores _live_total _may_have_changed _pending_days _pending_region _raw_value
         _source_errors _source_warnings _stood_anyway _unsettled_meters""",
         "rew",
     ),
     **each("_billing_periods _has_results", "ie"),
+    "_packed_between": "w",
     # Those that write.
     "_change_step": "iw",
     **each("_expire_weather _poll_weather _watch_late_meters _watch_weather", "w"),

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.database
 
 # The clocks of Europe go back on the tenth day.
 FIRST, HOURS = datetime(2024, 10, 18, tzinfo=UTC), 14 * 24
+MIDDLE = int(FIRST.timestamp()) + 80 * 3600, int(FIRST.timestamp()) + 250 * 3600
 DAYS = """
     SELECT day, energy, estimated_energy, measured, estimated, suspect, edited, peak_demand, peak_at
     FROM loadrepair._days WHERE meter_id = %s AND energy IS NOT NULL ORDER BY day
@@ -27,6 +28,7 @@ GAPS = """
     SELECT gap_start, CASE WHEN reason <> 'silent' THEN gap_end END, reason
     FROM loadrepair.gap_candidates WHERE meter_id = %s ORDER BY reason = 'silent', 1, 2
 """
+SHOWN = "SELECT ts, run_id FROM loadrepair.readings_clean WHERE meter_id = %s ORDER BY ts"
 SCORES = """
     SELECT day, issued_at, slots, mae, coverage, naive_slots, naive_mae
     FROM loadrepair.forecast_accuracy WHERE meter_id = %s ORDER BY 1, 2
@@ -39,6 +41,11 @@ def near(table):
 
 def assert_right(db, meter_id="m"):
     scratch = Scratch(db, meter_id)
+    assert db.execute(SHOWN, [meter_id]).fetchall() == scratch.shown()
+    windows = [Window(meter_id, 0, 2**32), Window(meter_id, *MIDDLE)]
+    for (_, first, last), got in zip(windows, fetch_readings(db, windows), strict=True):
+        pairs = zip(got.micros.tolist(), map(str, got.values.tolist()), strict=True)
+        assert list(pairs) == scratch.fetched(first, last)
     assert db.execute(DAYS, [meter_id]).fetchall() == near(scratch.days())
     assert db.execute(GAPS, [meter_id]).fetchall() == scratch.gaps()
     assert db.execute(SCORES, [meter_id]).fetchall() == near(scratch.scores())
@@ -83,6 +90,9 @@ class Life:
     def override(self):
         self.db.execute("SELECT loadrepair.override('m', %s, 4.5, 'seen')", [self.moment()])
 
+    def withdrawal(self):
+        self.db.execute("DELETE FROM loadrepair.repairs WHERE ts BETWEEN %s AND %s", self.span())
+
     def setting(self):
         choices = ["timezone = 'America/Denver'", "timezone = 'Asia/Kolkata'", "unit = 'kW'"]
         choices += ["timezone = 'Europe/Berlin'", "unit = 'kWh'", "max_value = 8.5"]
@@ -118,7 +128,7 @@ class Life:
 EVENTS = {
     **{Life.readings: 3, Life.flat: 5, Life.deletion: 3, Life.stray: 2, Life.override: 1},
     **{Life.setting: 2, Life.multiplier: 1, Life.forecast: 3, Life.pruning: 1, Life.retention: 1},
-    **{Life.one_batch: 4, Life.draining: 4},
+    **{Life.withdrawal: 2, Life.one_batch: 4, Life.draining: 4},
 }
 
 
@@ -150,10 +160,11 @@ def test_the_shortcut_for_plain_days_gives_the_same_rows(db):
     upsert(db, "m1", stamp(series, 31), 3.0)
     query = """
         SELECT s.* FROM (SELECT array_agg(meter_id) AS meters, array_agg(day) AS days
-                         FROM loadrepair.daily_rollups) w, loadrepair.{}(meters, days) s
+                         FROM loadrepair.daily_rollups) w, loadrepair.{} s
     """
-    plain = {row[:2]: row for row in db.execute(query.format("_summarize_plain_days"))}
-    general = {row[:2]: row for row in db.execute(query.format("_summarize_days"))}
+    shortcut = "_summarize_plain_days(ARRAY(SELECT loadrepair._day_readings(meters, days)))"
+    plain = {row[:2]: row for row in db.execute(query.format(shortcut))}
+    general = {row[:2]: row for row in db.execute(query.format("_summarize_days(meters, days)"))}
     assert list(plain.values()) == near(general[key] for key in plain)
     assert sum(row[3] > 0 for row in plain.values()) >= 6
     assert len(plain) < len(general)
@@ -288,6 +299,9 @@ def test_yesterday_costs_the_same_whatever_the_history(db):
                 assert per_meter <= 24 * days, (view, table)
 
     assert_reads_at_most(3)
+    older = "SELECT * FROM loadrepair.readings_clean WHERE " + by_time.format("ts")
+    older = older.replace("current_date", "current_date - 90")
+    assert rows_read(db, "loadrepair.repairs", older) == 2 * len(fleet)
     upsert(db, "m", stamp(series, len(series) - 3), 1.0)
     assert_reads_at_most(6)
 
