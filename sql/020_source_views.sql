@@ -89,6 +89,16 @@ RETURN format(
                LATERAL (%s WHERE meter_id = meter AND %s OFFSET 0) r' END,
     branch, 'ts BETWEEN $2 AND $3 AND ts >= $4 AND ts < $5 ' || loadrepair._stamp_bounds(s, '$2', '$3'));
 
+-- A source's rows with its own time column, in the one of two columns that has its type.
+CREATE OR REPLACE FUNCTION loadrepair._sql_with_stamps(s loadrepair.sources)
+RETURNS text LANGUAGE sql IMMUTABLE
+RETURN format(
+    'SELECT meter_id, ts, value, estimated, %L::text AS stamps, %s::timestamptz AS end_stamp,
+            %s::timestamp AS local_stamp FROM loadrepair._source_%s',
+    CASE WHEN s.stamp_timezone IS NOT NULL THEN 'local' ELSE s.stamps END,
+    CASE WHEN s.stamp_timezone IS NULL AND s.stamps = 'end' THEN 'stamp' ELSE 'NULL' END,
+    CASE WHEN s.stamp_timezone IS NOT NULL THEN 'stamp' ELSE 'NULL' END, s.source_id);
+
 -- Builds the unions of all readable sources: as functions of meters and a range, which workers
 -- call, and as views. Replacing the views has to wait for their readers, so it can be left out.
 DROP FUNCTION IF EXISTS loadrepair._unite_sources();
@@ -103,6 +113,7 @@ BEGIN
                string_agg(branch || ' WHERE meter_id = $1 AND ts BETWEEN $2 AND $3 '
                           || loadrepair._stamp_bounds(s, '$2', '$3'),
                           ' UNION ALL ' ORDER BY source_id) AS bounded,
+               string_agg(loadrepair._sql_with_stamps(s), ' UNION ALL ' ORDER BY source_id) AS stamped,
                string_agg(loadrepair._sql_of_many(s, branch), ' UNION ALL ' ORDER BY source_id) AS many
         FROM loadrepair.sources s,
              format('SELECT meter_id, ts, value, estimated FROM loadrepair._source_%s',
@@ -112,6 +123,9 @@ BEGIN
     LOOP
         IF with_views THEN
             EXECUTE format('CREATE OR REPLACE VIEW loadrepair.raw_%s AS %s', kind.name, kind.whole);
+        END IF;
+        IF with_views AND kind.name = 'readings' THEN
+            EXECUTE 'CREATE OR REPLACE VIEW loadrepair._stamped_readings AS ' || kind.stamped;
         END IF;
         EXECUTE format(
             'CREATE OR REPLACE FUNCTION loadrepair._%s_between(

@@ -71,19 +71,19 @@ BEGIN
         WHERE m.meter_id = meter);
 END $$;
 
--- The meters whose readings are not shown as they are stored. From `since` on, the step and the
--- multiplier are the latest ones, and a query needs no lookup for each reading.
+-- Each meter's limits and multiplier; `since` is null if it has neither. From then on the step and
+-- the multiplier are the latest ones, and a query needs no lookup for each reading.
 CREATE OR REPLACE VIEW loadrepair._meter_rules AS
 SELECT meter_id, coalesce(m.min_value, '-Infinity') AS min_value,
        coalesce(m.max_value, 'Infinity') AS max_value, coalesce(x.multiplier, 1) AS multiplier,
-       greatest(m.step_since, x.valid_from, '-infinity') AS since
+       CASE WHEN num_nonnulls(m.min_value, m.max_value, x.multiplier) > 0
+            THEN greatest(m.step_since, x.valid_from, '-infinity') END AS since
 FROM loadrepair.meters m
 LEFT JOIN (SELECT DISTINCT ON (meter_id) meter_id, valid_from, multiplier
            FROM loadrepair.multipliers WHERE superseded_at IS NULL
-           ORDER BY meter_id, valid_from DESC) x USING (meter_id)
-WHERE m.min_value IS NOT NULL OR m.max_value IS NOT NULL OR x.multiplier IS NOT NULL;
+           ORDER BY meter_id, valid_from DESC) x USING (meter_id);
 
--- A reading under its meter's row of _meter_rules, whose fields are all null if there is none.
+-- A reading under its meter's row of _meter_rules.
 CREATE OR REPLACE FUNCTION loadrepair._under_rules(
     meter text, slot timestamptz, reading float8, since timestamptz, multiplier float8,
     min_value float8, max_value float8)
@@ -94,7 +94,46 @@ RETURN CASE WHEN loadrepair._finite(reading) IS NULL THEN NULL
             WHEN loadrepair._tame(reading) * multiplier BETWEEN min_value AND max_value
                 THEN loadrepair._tame(reading) * multiplier END;
 
--- Each reading as readings_clean shows it for as long as it has no verdict.
+-- Whether a reading shows, given the verdict that was joined to it, if any.
+CREATE OR REPLACE FUNCTION loadrepair._shows(
+    reading float8, validated float8, meter text, slot timestamptz, frozen boolean, quality text,
+    reason text)
+RETURNS boolean LANGUAGE sql STABLE PARALLEL SAFE
+RETURN frozen IS NULL OR (validated IS DISTINCT FROM reading
+                          AND NOT loadrepair._stands_unchecked(meter, slot, frozen, quality, reason));
+
+-- The same answer reversed, for a reading that has not been joined to its verdict.
+CREATE OR REPLACE FUNCTION loadrepair._has_standing_verdict(meter text, slot timestamptz, reading float8)
+RETURNS boolean LANGUAGE plpgsql STABLE PARALLEL SAFE SECURITY DEFINER COST 1
+SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan
+SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+    p loadrepair.repairs;
+BEGIN
+    IF NOT EXISTS (SELECT FROM loadrepair.verdict_spans
+                   WHERE meter_id = meter AND loadrepair._in_spans(slot, edges)) THEN
+        RETURN false;
+    ELSIF NOT EXISTS (SELECT FROM loadrepair.changes
+                      WHERE meter_id = meter AND job <> 'forecast'
+                        AND first_ts <= slot + loadrepair._jitter()
+                        AND last_ts >= slot - loadrepair._jitter())
+          AND NOT loadrepair._is_polled(meter) THEN
+        RETURN true;
+    END IF;
+    SELECT * INTO p FROM loadrepair.repairs WHERE meter_id = meter AND ts = slot;
+    RETURN NOT loadrepair._shows(reading, p.raw_value, meter, slot, p.frozen, p.quality, p.reason);
+END $$;
+
+-- The meters that were deleted from `meters` and still have verdicts, as the keys of an object.
+CREATE OR REPLACE FUNCTION loadrepair._deleted_meters() RETURNS jsonb
+LANGUAGE plpgsql STABLE PARALLEL SAFE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    RETURN (SELECT coalesce(jsonb_object_agg(meter_id, true), '{}') FROM loadrepair.verdict_spans s
+            WHERE edges <> '{}'
+              AND NOT EXISTS (SELECT FROM loadrepair.meters m WHERE m.meter_id = s.meter_id));
+END $$;
+
+-- The readings for which no verdict stands in. One join by meter gives all that most of them need.
 CREATE OR REPLACE VIEW loadrepair._unvalidated AS
 SELECT meter_id, ts, value, raw_value,
        CASE WHEN value IS NULL THEN 'missing' WHEN estimated THEN 'estimated' ELSE 'measured' END
@@ -103,57 +142,55 @@ SELECT meter_id, ts, value, raw_value,
             WHEN estimated THEN 'supplied' END AS reason,
        CASE WHEN estimated AND value IS NOT NULL THEN 'supplied' END AS method,
        NULL::float8 AS lower, NULL::float8 AS upper, NULL::bigint AS model_id,
-       NULL::bigint AS run_id
-FROM (SELECT r.meter_id, r.ts, r.estimated, loadrepair._finite(r.value) AS raw_value,
+       NULL::bigint AS run_id, stamps, end_stamp, local_stamp
+FROM (SELECT r.meter_id, r.ts, r.estimated, r.stamps, r.end_stamp, r.local_stamp, x.edges,
+             x.last_edge, loadrepair._finite(r.value) AS raw_value,
              loadrepair._under_rules(r.meter_id, r.ts, r.value, x.since, x.multiplier, x.min_value,
                                      x.max_value) AS value
-      FROM loadrepair.raw_readings r
-      LEFT JOIN loadrepair._meter_rules x USING (meter_id)) r;
-
--- Whether a reading shows, given the verdict that was joined to it, if any. NOT EXISTS would be
--- plainer, but for that the planner hashes the many readings and not the few verdicts.
-CREATE OR REPLACE FUNCTION loadrepair._shows(
-    reading float8, validated float8, meter text, slot timestamptz, frozen boolean, quality text,
-    reason text)
-RETURNS boolean LANGUAGE sql STABLE PARALLEL SAFE
-RETURN frozen IS NULL OR (validated IS DISTINCT FROM reading
-                          AND NOT loadrepair._stands_unchecked(meter, slot, frozen, quality, reason));
-
--- Whether a verdict stands in for a reading that lies in one of its meter's verdict_spans.
-CREATE OR REPLACE FUNCTION loadrepair._has_standing_verdict(meter text, slot timestamptz, reading float8)
-RETURNS boolean LANGUAGE plpgsql STABLE PARALLEL SAFE SECURITY DEFINER COST 1
-SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan
-SET enable_seqscan = off SET jit = off AS $$
-DECLARE
-    p loadrepair.repairs;
-BEGIN
-    IF NOT EXISTS (SELECT FROM loadrepair.changes
-                   WHERE meter_id = meter AND job <> 'forecast'
-                     AND first_ts <= slot + loadrepair._jitter()
-                     AND last_ts >= slot - loadrepair._jitter())
-       AND NOT loadrepair._is_polled(meter) THEN
-        RETURN true;
-    END IF;
-    SELECT * INTO p FROM loadrepair.repairs WHERE meter_id = meter AND ts = slot;
-    RETURN NOT loadrepair._shows(reading, p.raw_value, meter, slot, p.frozen, p.quality, p.reason);
-END $$;
-
-CREATE OR REPLACE VIEW loadrepair.readings_clean AS
-SELECT r.* FROM loadrepair._unvalidated r
--- Appending nothing fetches a long array once for each meter, and not once for each reading.
-LEFT JOIN (SELECT meter_id, edges || '{}' AS edges FROM loadrepair.verdict_spans) s USING (meter_id)
+      FROM loadrepair._stamped_readings r
+      -- Appending nothing fetches a long array once for each meter, and not for each reading.
+      LEFT JOIN (SELECT x.*, edges || '{}' AS edges,
+                        coalesce(edges[cardinality(edges)], '-infinity') AS last_edge
+                 FROM loadrepair._meter_rules x LEFT JOIN loadrepair.verdict_spans USING (meter_id)) x
+          USING (meter_id)) r
 -- As a test for null, this lets the planner expect nearly all readings to pass.
-WHERE CASE WHEN loadrepair._in_spans(r.ts, s.edges) IS NOT TRUE THEN true
-           WHEN ((SELECT loadrepair._unsettled_meters()) ? r.meter_id) IS FALSE THEN NULL
-           WHEN NOT loadrepair._has_standing_verdict(r.meter_id, r.ts, r.raw_value) THEN true
-      END IS NOT NULL
+WHERE CASE WHEN ts >= last_edge OR NOT loadrepair._in_spans(ts, edges) THEN true
+           WHEN last_edge IS NULL AND NOT (SELECT loadrepair._deleted_meters()) ? meter_id THEN true
+           WHEN last_edge IS NOT NULL AND NOT (SELECT loadrepair._unsettled_meters()) ? meter_id
+               THEN NULL
+           WHEN NOT loadrepair._has_standing_verdict(meter_id, ts, raw_value) THEN true
+      END IS NOT NULL;
+
+CREATE OR REPLACE VIEW loadrepair._stamped_clean AS
+TABLE loadrepair._unvalidated
 UNION ALL
-SELECT meter_id, ts, value, raw_value, quality, reason, method, lower, upper, model_id, run_id
+SELECT meter_id, ts, value, raw_value, quality, reason, method, lower, upper, model_id, run_id,
+       'start', NULL, NULL
 FROM loadrepair._standing_verdicts
 WHERE quality <> 'off_grid';
 
--- The same for one meter from `low` up to `high`. Unlike the view, it reaches an attached table's
--- own index however that table is stamped.
+CREATE OR REPLACE VIEW loadrepair.readings_clean AS
+SELECT meter_id, ts, value, raw_value, quality, reason, method, lower, upper, model_id, run_id
+FROM loadrepair._stamped_clean;
+
+-- The planner keeps, for each source, the one branch of the CASE that bounds its own time column.
+CREATE OR REPLACE FUNCTION loadrepair.clean_between(since timestamptz, until timestamptz)
+RETURNS TABLE (meter_id text, ts timestamptz, value float8, raw_value float8, quality text,
+               reason text, method text, lower float8, upper float8, model_id bigint, run_id bigint)
+LANGUAGE sql STABLE PARALLEL SAFE
+BEGIN ATOMIC
+    SELECT meter_id, ts, value, raw_value, quality, reason, method, lower, upper, model_id, run_id
+    FROM loadrepair._stamped_clean
+    WHERE ts >= since AND ts < until AND CASE stamps
+        WHEN 'end' THEN end_stamp >= since AND end_stamp < until + interval '1 hour'
+        WHEN 'local' THEN local_stamp BETWEEN (since AT TIME ZONE 'UTC') - interval '26 hours'
+                                          AND (until AT TIME ZONE 'UTC') + interval '26 hours'
+        ELSE true END;
+END;
+COMMENT ON FUNCTION loadrepair.clean_between IS
+    'The rows of readings_clean from since up to until. It uses an attached table''s own index, however that is stamped.';
+
+-- The same for one meter, straight from the verdicts, as the rollups and the groups read it.
 CREATE OR REPLACE FUNCTION loadrepair._clean_between(meter text, low timestamptz, high timestamptz)
 RETURNS TABLE (ts timestamptz, value float8, quality text, lower float8, upper float8)
 LANGUAGE sql STABLE PARALLEL SAFE
@@ -177,13 +214,21 @@ END;
 
 CALL loadrepair._allow('{reader,editor,worker}',
     'EXECUTE ON FUNCTION _admitted, _under_rules, _shows, _unsettled_meters, _in_spans,
-                         _has_standing_verdict');
+                         _has_standing_verdict, _deleted_meters, clean_between');
+CALL loadrepair._allow('{reader,editor,worker}', 'SELECT ON _stamped_clean');
 
 SELECT loadrepair._describe('readings_clean', 'One row per slot: the reading, or what stands in for it and why.',
     'value', 'The value to use, in the meter''s unit and after its multiplier. Null only where quality is missing.');
-SELECT loadrepair._describe('_unvalidated', 'Internal: each reading as readings_clean shows it until it has a verdict.');
-SELECT loadrepair._describe('_meter_rules', 'Internal: the meters that have limits or a multiplier.',
+SELECT loadrepair._describe(relation, description,
+    'stamps', 'How the row''s table is stamped: start, end, or local for stamps with no zone.',
+    'end_stamp', 'The table''s own time column, where stamps is end.',
+    'local_stamp', 'The table''s own time column, where stamps is local.')
+FROM (VALUES ('_stamped_readings', 'Internal: raw_readings with each table''s own time column.'),
+             ('_unvalidated', 'Internal: the readings for which no verdict stands in.'),
+             ('_stamped_clean', 'Internal: readings_clean with each table''s own time column.'))
+    v (relation, description);
+SELECT loadrepair._describe('_meter_rules', 'Internal: each meter''s limits and multiplier.',
     'min_value', 'The lower limit, or -Infinity.',
     'max_value', 'The upper limit, or Infinity.',
     'multiplier', 'The latest multiplier.',
-    'since', 'From when both the latest multiplier and the latest step apply.');
+    'since', 'From when both the latest multiplier and the latest step apply; null with neither limits nor a multiplier.');

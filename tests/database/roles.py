@@ -50,7 +50,8 @@ RELATIONS = {
         """daily_energy daily_quality data_health day_blocks forecast_accuracy forecast_latest
         gap_candidates group_load interval_energy late_arrivals method_scores monthly_energy
         needs_review peak_demand period_totals raw_readings raw_register_reads readings_clean
-        register_checks _adoptions _arrivals _reading_versions _verdict_versions""",
+        register_checks _adoptions _arrivals _reading_versions _stamped_clean
+        _verdict_versions""",
         rights("rew"),
     ),
     "forecast_quantiles": rights("rew"),
@@ -82,7 +83,7 @@ COLUMNS = {
 }
 
 FUNCTIONS = {
-    **each("billed_readings readings_as_of slot_history", "rew"),
+    **each("billed_readings clean_between readings_as_of slot_history", "rew"),
     **each(
         """accept close_period dismiss override override_total pin_model reopen_period
         rollback_model set_multiplier set_step undo_dismissal undo_edit unpin_model""",
@@ -99,7 +100,7 @@ FUNCTIONS = {
     # Internal ones with their owner's rights that only read.
     **each("_backlog_since _queue_counts", "riew"),
     **each(
-        """_admitted _failing_meters _group_now _has_standing_verdict _index_advice
+        """_admitted _deleted_meters _failing_meters _group_now _has_standing_verdict _index_advice
         _live_day _live_gaps
         _live_scores _live_total _may_have_changed _pending_days _pending_region _raw_value
         _source_errors _source_warnings _stood_anyway _unsettled_meters""",

@@ -147,6 +147,39 @@ def test_the_views_use_the_tables_own_index(db):
         assert 73 <= rows_read(db, TABLE, query) < 730
 
 
+@pytest.mark.parametrize(
+    ("time", "options"),
+    [
+        ("timestamptz", ", stamps => 'end', step => '1 hour'"),
+        ("timestamp", ", timezone => 'Asia/Tokyo'"),
+        ("timestamp", ", timezone => 'America/Denver', stamps => 'end', step => '1 hour'"),
+    ],
+)
+def test_a_window_reaches_the_index_however_the_table_is_stamped(db, time, options):
+    create(db, time=time)
+    db.execute(
+        f"INSERT INTO {TABLE} SELECT '', 7, ts, 2 + random() FROM "
+        "generate_series(timestamp '2024-01-01', '2024-03-01', '1 hour') ts "
+        "WHERE ts <> '2024-02-01 12:00'"
+    )
+    attach(db, options)
+    process(db)
+    db.execute("ANALYZE; SET enable_seqscan = off")
+    by_view = (
+        "SELECT * FROM loadrepair.readings_clean WHERE ts >= '2024-02-01' AND ts < '2024-02-02'"
+    )
+    by_function = "SELECT * FROM loadrepair.clean_between('2024-02-01', '2024-02-02')"
+    expected = rows(db, f"{by_view} ORDER BY ts")
+    assert [row.quality for row in expected].count("measured") == len(expected) - 1 == 23
+    assert rows(db, f"{by_function} ORDER BY ts") == expected
+    assert rows_read(db, TABLE, by_function) < 4 * 24
+
+    db.execute(one(db, "SELECT remedy FROM loadrepair._index_advice()"))
+    db.execute("ANALYZE")
+    assert rows_read(db, TABLE, by_view) < 2 * 24
+    assert not rows(db, "SELECT FROM loadrepair._index_advice()")
+
+
 def test_marks_and_a_cumulative_table(db):
     series = feeder("7", days=3)
     create(db)
