@@ -79,18 +79,7 @@ CROSS JOIN LATERAL (
     FROM (SELECT CASE WHEN ((SELECT loadrepair._unsettled_meters()) ? m.meter_id) IS NOT FALSE
                       THEN loadrepair._pending_days(m.meter_id) END AS pending,
                  (now() AT TIME ZONE m.timezone)::date - 1 AS yesterday,
-                 -- An index scan tests a whole page of a meter's days, even to return one. Each end
-                 -- is therefore sought first where it is likely to be.
-                 coalesce((SELECT day FROM loadrepair.daily_rollups
-                           WHERE meter_id = m.meter_id AND day <= s.first_ts::date + 1
-                           ORDER BY day LIMIT 1),
-                          (SELECT day FROM loadrepair.daily_rollups WHERE meter_id = m.meter_id
-                           ORDER BY day LIMIT 1)) AS first_stored,
-                 coalesce((SELECT day FROM loadrepair.daily_rollups
-                           WHERE meter_id = m.meter_id AND day >= s.last_ts::date - 1
-                           ORDER BY day DESC LIMIT 1),
-                          (SELECT day FROM loadrepair.daily_rollups WHERE meter_id = m.meter_id
-                           ORDER BY day DESC LIMIT 1)) AS last_stored
+                 s.first_rollup AS first_stored, s.last_rollup AS last_stored
           OFFSET 0) known
     -- Pending days may reach beyond the data, so they count only as far as that is known to go.
     CROSS JOIN LATERAL (
@@ -124,6 +113,8 @@ FROM loadrepair._days;
 
 CALL loadrepair._allow('{reader,editor,worker}', 'EXECUTE ON FUNCTION _pending_days, _live_day');
 
+COMMENT ON COLUMN loadrepair.meter_state.first_rollup IS 'The first day that has a rollup.';
+COMMENT ON COLUMN loadrepair.meter_state.last_rollup IS 'The last.';
 SELECT loadrepair._describe('calendar', 'Internal: every day from 1970 to 2199.', 'day', 'The day.');
 SELECT loadrepair._describe(relation, description,
     'energy', 'The sum of the clean values; power is turned into energy. Null if no slot has a value.',

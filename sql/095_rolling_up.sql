@@ -43,6 +43,9 @@ BEGIN
     IF days IS NOT NULL THEN
         INSERT INTO loadrepair.daily_rollups SELECT * FROM loadrepair._summarize_days(meters, days);
     END IF;
+    UPDATE loadrepair.meter_state s SET (first_rollup, last_rollup) = (
+        SELECT min(day), max(day) FROM loadrepair.daily_rollups WHERE meter_id = s.meter_id)
+    WHERE meter_id = ANY (range_meters);
     PERFORM loadrepair._store_gaps(range_meters, ranges);
     PERFORM loadrepair._store_spans(array_agg(meter_id), array_agg(times))
     FROM (SELECT meter_id, range_agg(tstzrange(loadrepair._midnight(lower(part), timezone),
@@ -107,6 +110,8 @@ BEGIN
     END IF;
     IF OLD.meter_id IS DISTINCT FROM NEW.meter_id THEN
         DELETE FROM loadrepair.daily_rollups WHERE meter_id = OLD.meter_id;
+        UPDATE loadrepair.meter_state SET first_rollup = NULL, last_rollup = NULL
+        WHERE meter_id = OLD.meter_id;
         DELETE FROM loadrepair.packed_days WHERE meter_id = OLD.meter_id;
         DELETE FROM loadrepair.raw_gaps WHERE meter_id = OLD.meter_id;
         DELETE FROM loadrepair.forecast_scores WHERE meter_id = OLD.meter_id;

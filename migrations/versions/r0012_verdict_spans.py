@@ -1,6 +1,6 @@
-"""Two tables that spare queries a meter's history: where its verdicts lie, and its newest days.
+"""What spares queries a meter's history: where its verdicts and rollups lie, and its newest days.
 
-Both start empty. sql/058_verdict_spans.sql and sql/095_rolling_up.sql fill them.
+All start empty. sql/058_verdict_spans.sql and sql/095_rolling_up.sql fill them.
 """
 
 from loadrepair.migrations.helpers import execute
@@ -30,6 +30,8 @@ CREATE TABLE loadrepair.packed_days (
 ) WITH (toast_tuple_target = 8160);
 ALTER TABLE loadrepair.packed_days
     ALTER stamps SET STORAGE EXTERNAL, ALTER readings SET STORAGE EXTERNAL;
+
+ALTER TABLE loadrepair.meter_state ADD first_rollup date, ADD last_rollup date;
 
 -- These come back with other arguments or results.
 DROP FUNCTION IF EXISTS loadrepair._plain_days, loadrepair._day_readings, loadrepair._reading_hash,
