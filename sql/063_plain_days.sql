@@ -16,15 +16,21 @@ BEGIN ATOMIC
     SELECT d.m, d.day, d.low, d.multiplier, d.lowest < d.highest, d.verdicts, o.*
     FROM (SELECT r.*, k.m, k.step, k.grid_offset, k.multiplier,
                  r.slots = ARRAY(SELECT generate_series(low, high - k.step, k.step)) AS is_complete,
-                 ARRAY(SELECT p FROM loadrepair.repairs p
-                       WHERE p.meter_id = r.meter_id AND p.ts >= low AND p.ts < high
-                         AND p.ts >= earliest AND p.ts < latest) AS verdicts
-          FROM unnest(packed) r (meter_id, day, low, high, slots, readings, total, lowest, highest),
-          LATERAL (SELECT m, m.step, m.grid_offset, x.min_value, x.max_value,
-                          coalesce(x.multiplier, 1) AS multiplier,
-                          greatest(x.since, m.step_since) AS since
-                   FROM loadrepair.meters m LEFT JOIN loadrepair._meter_rules x USING (meter_id)
-                   WHERE m.meter_id = r.meter_id OFFSET 0) k
+                 CASE WHEN width_bucket(low - interval '1 microsecond', k.validated)
+                         = width_bucket(high - interval '1 microsecond', k.validated) THEN '{}'
+                      ELSE ARRAY(SELECT p FROM loadrepair.repairs p
+                                 WHERE p.meter_id = r.meter_id AND p.ts >= low AND p.ts < high
+                                   AND p.ts >= earliest AND p.ts < latest) END AS verdicts
+          FROM (SELECT meter_id, array_agg(p) AS days, min(starts_at) AS since, max(ends_at) AS until
+                FROM unnest(packed) p GROUP BY meter_id) own,
+          LATERAL (SELECT m, m.step, m.grid_offset, x.min_value, x.max_value, x.multiplier,
+                          greatest(x.since, m.step_since) AS since,
+                          ARRAY(SELECT ts FROM loadrepair.repairs
+                                WHERE meter_id = own.meter_id AND ts >= own.since AND ts < own.until
+                                  AND ts >= earliest AND ts < latest ORDER BY ts) AS validated
+                   FROM loadrepair.meters m JOIN loadrepair._meter_rules x USING (meter_id)
+                   WHERE m.meter_id = own.meter_id OFFSET 0) k,
+          unnest(own.days) r (meter_id, day, low, high, slots, readings, total, lowest, highest)
           WHERE CASE WHEN k.multiplier > 0 AND (k.since > low) IS NOT TRUE
                       AND lowest = loadrepair._tame(lowest) AND highest = loadrepair._tame(highest)
                       AND loadrepair._plausible(low) AND loadrepair._plausible(high)

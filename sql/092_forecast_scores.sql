@@ -4,7 +4,7 @@
 -- `as_stored` means.
 CREATE OR REPLACE FUNCTION loadrepair._score_days(meters text[], days date[], as_stored boolean)
 RETURNS SETOF loadrepair.forecast_scores LANGUAGE plpgsql STABLE PARALLEL SAFE
-SET search_path = pg_catalog, pg_temp SET jit = off SET work_mem = '64MB' AS $$
+SET search_path = pg_catalog, pg_temp SET jit = off SET work_mem = '64MB' SET enable_sort = off AS $$
 DECLARE
     -- Bounds that hold for every row let TimescaleDB leave out the other chunks.
     earliest timestamptz := loadrepair._midnight((SELECT min(d) - 1 FROM unnest(days) d), 'UTC');
