@@ -34,16 +34,21 @@ BEGIN
     RETURN pending;
 END $$;
 
--- Planning the summary takes longer than running it for one day, so the plan is made only once.
-CREATE OR REPLACE FUNCTION loadrepair._live_day(meter text, day date)
+-- The rollups of some days of one meter, computed now. Planning that takes longer than running it
+-- for one day, so the plans are made only once.
+CREATE OR REPLACE FUNCTION loadrepair._live_days(meter text, days date[])
 RETURNS SETOF loadrepair.daily_rollups
 LANGUAGE plpgsql STABLE PARALLEL SAFE SECURITY DEFINER COST 1 ROWS 1
 SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+    meters text[] := array_fill(meter, ARRAY[cardinality(days)]);
+    plain loadrepair.daily_rollups[] := ARRAY(SELECT loadrepair._summarize_plain_days(
+        ARRAY(SELECT loadrepair._day_readings(meters, days))));
 BEGIN
-    RETURN QUERY SELECT * FROM loadrepair._summarize_plain_days(
-        ARRAY(SELECT loadrepair._day_readings(ARRAY[meter], ARRAY[day])));
-    IF NOT FOUND THEN
-        RETURN QUERY SELECT * FROM loadrepair._summarize_days(ARRAY[meter], ARRAY[day]);
+    RETURN QUERY SELECT * FROM unnest(plain);
+    IF cardinality(plain) < cardinality(days) THEN
+        days := ARRAY(SELECT unnest(days) EXCEPT SELECT day FROM unnest(plain));
+        RETURN QUERY SELECT * FROM loadrepair._summarize_days(meters[:cardinality(days)], days);
     END IF;
 END $$;
 
@@ -102,7 +107,7 @@ LEFT JOIN LATERAL (
     SELECT * FROM loadrepair.daily_rollups
     WHERE meter_id = m.meter_id AND day = c.day AND NOT p.pending
     UNION ALL
-    SELECT * FROM loadrepair._live_day(m.meter_id, c.day) WHERE p.pending) r ON true
+    SELECT * FROM loadrepair._live_days(m.meter_id, ARRAY[c.day]) WHERE p.pending) r ON true
 WHERE r.day IS NOT NULL OR c.day BETWEEN k.first_due AND k.last_due;
 
 CREATE OR REPLACE VIEW loadrepair.daily_quality AS
@@ -111,7 +116,9 @@ SELECT meter_id, day, energy, slots, measured, estimated, missing, suspect, edit
        estimated_energy, energy * to_kwh AS energy_kwh
 FROM loadrepair._days;
 
-CALL loadrepair._allow('{reader,editor,worker}', 'EXECUTE ON FUNCTION _pending_days, _live_day');
+DROP FUNCTION IF EXISTS loadrepair._live_day;
+
+CALL loadrepair._allow('{reader,editor,worker}', 'EXECUTE ON FUNCTION _pending_days, _live_days');
 
 COMMENT ON COLUMN loadrepair.meter_state.first_rollup IS 'The first day that has a rollup.';
 COMMENT ON COLUMN loadrepair.meter_state.last_rollup IS 'The last.';

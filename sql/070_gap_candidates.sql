@@ -97,8 +97,7 @@ BEGIN
         WHERE meter_id = meter AND day BETWEEN region.first_day AND region.last_day
           AND NOT pending @> day
         UNION ALL
-        SELECT d FROM unnest(pending) part, loadrepair._days_in(part) pending_day,
-                      loadrepair._live_day(meter, pending_day) d);
+        SELECT loadrepair._live_days(meter, ARRAY(SELECT loadrepair._days_in(unnest(pending)))));
     RETURN QUERY
     SELECT * FROM loadrepair._gaps_in(m, days) g
     WHERE g.gap_end >= region.low AND g.gap_start <= region.high

@@ -101,7 +101,7 @@ FUNCTIONS = {
     **each("_backlog_since _queue_counts", "riew"),
     **each(
         """_admitted _deleted_meters _failing_meters _group_now _has_standing_verdict _index_advice
-        _live_day _live_gaps
+        _live_days _live_gaps
         _live_scores _live_total _may_have_changed _pending_days _pending_region _raw_value
         _source_errors _source_warnings _stood_anyway _unsettled_meters""",
         "rew",
