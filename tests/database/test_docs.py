@@ -43,7 +43,7 @@ def psql(db, script):
 
 
 @pytest.mark.parametrize(
-    ("page", "fewest"), [("sql.md", 11), ("weather.md", 5), ("billing.md", 8), ("portfolios.md", 1)]
+    ("page", "fewest"), [("sql.md", 12), ("weather.md", 5), ("billing.md", 8), ("portfolios.md", 1)]
 )
 def test_the_examples_print_what_the_page_shows(db, page, fewest):
     examples = EXAMPLE.findall((DOCS / page).read_text())
