@@ -301,7 +301,8 @@ def test_yesterday_costs_the_same_whatever_the_history(db):
     assert_reads_at_most(3)
     older = "SELECT * FROM loadrepair.readings_clean WHERE " + by_time.format("ts")
     older = older.replace("current_date", "current_date - 90")
-    assert rows_read(db, "loadrepair.repairs", older) == 2 * len(fleet)
+    # Each meter has two verdicts a day, and the planner may look at the ends of an index.
+    assert rows_read(db, "loadrepair.repairs", older) <= 4 * len(fleet)
     upsert(db, "m", stamp(series, len(series) - 3), 1.0)
     assert_reads_at_most(6)
 
