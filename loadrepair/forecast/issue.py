@@ -18,7 +18,7 @@ from loadrepair.series import Floats
 def forecast(jobs: Sequence[Job]) -> list[Forecast]:
     """One forecast per job. It depends on that job alone, not on the rest of the batch.
 
-    A batch is several times faster than its jobs one by one, if they share their time of issue.
+    Jobs that share their calendar and their time of issue are faster in one batch than one by one.
     """
     tasks = [_prepare(job) for job in jobs]
     issues = in_stacks(_issue, [task for task in tasks if task])
