@@ -160,6 +160,9 @@ BEGIN
          LATERAL (SELECT greatest(last_ts, last_register_ts, silent_until) AS high) h,
          generate_series(least(first_ts, first_register_ts), high, '672 hours') ts
     WHERE source_id = source;
+    -- Stray stamps may lie beyond what the state remembers.
+    PERFORM loadrepair._queue_rollup(meter_id, NULL, NULL)
+    FROM loadrepair.source_meters JOIN loadrepair.meters USING (meter_id) WHERE source_id = source;
 END $$;
 
 CREATE OR REPLACE FUNCTION loadrepair._create_source_triggers(s loadrepair.sources) RETURNS void

@@ -103,6 +103,8 @@ END $$;
 
 CREATE OR REPLACE FUNCTION loadrepair._outdate_meter() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    pending tstzmultirange;
 BEGIN
     IF TG_TABLE_NAME <> 'meters' THEN
         PERFORM loadrepair._queue_rollup(coalesce(NEW.meter_id, OLD.meter_id), NULL, NULL);
@@ -115,7 +117,12 @@ BEGIN
         DELETE FROM loadrepair.packed_days WHERE meter_id = OLD.meter_id;
         DELETE FROM loadrepair.raw_gaps WHERE meter_id = OLD.meter_id;
         DELETE FROM loadrepair.forecast_scores WHERE meter_id = OLD.meter_id;
-        DELETE FROM loadrepair.changes WHERE meter_id = OLD.meter_id AND job = 'rollup';
+        -- The readings stay in readings_clean, and no worker will put their spans right now.
+        WITH dropped AS (
+            DELETE FROM loadrepair.changes WHERE meter_id = OLD.meter_id AND job = 'rollup'
+            RETURNING tstzrange(first_ts, last_ts + interval '1 hour', '[]') AS due)
+        SELECT range_agg(due) INTO pending FROM dropped;
+        PERFORM loadrepair._store_spans(ARRAY[OLD.meter_id], ARRAY[pending]) WHERE pending IS NOT NULL;
     ELSIF OLD.timezone <> NEW.timezone THEN
         -- The first and the last reading may have moved to a day that had no row.
         PERFORM loadrepair._log_rollup(
@@ -144,7 +151,9 @@ FOR EACH ROW EXECUTE FUNCTION loadrepair._outdate_meter();
 
 -- A worker rolls up the verdicts that it withdraws. Whoever else removes one has its day logged.
 CREATE OR REPLACE FUNCTION loadrepair._outdate_verdict() RETURNS trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
+-- The plan is made while the log may be empty, and a large deletion then fills it.
+SET enable_seqscan = off SET jit = off AS $$
 DECLARE
     day timestamptz := loadrepair._utc_day(OLD.ts);
 BEGIN

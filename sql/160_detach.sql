@@ -6,6 +6,8 @@ BEGIN
     -- With a run on record, the deleted verdicts move to repair_history.
     PERFORM loadrepair._start_run('detach', cardinality(gone), 0);
     DELETE FROM loadrepair.meter_state WHERE meter_id = ANY (gone);
+    -- With this row in the log, the deleted verdicts do not each log their day.
+    PERFORM loadrepair._log_rollup(meter, '1970-01-01 00:00Z', '2199-12-31 00:00Z') FROM unnest(gone) meter;
     DELETE FROM loadrepair.repairs WHERE meter_id = ANY (gone);
     DELETE FROM loadrepair.verdict_spans WHERE meter_id = ANY (gone);
     DELETE FROM loadrepair.review_marks WHERE meter_id = ANY (gone) AND transaction_key IS NULL;
@@ -85,7 +87,9 @@ BEGIN
     UPDATE loadrepair.meter_state SET leased_by = NULL, busy_until = DEFAULT
     WHERE meter_id = ANY (shared) AND busy_until = 'infinity';
     PERFORM loadrepair.retry_failed(meter) FROM unnest(shared) meter;
-    PERFORM loadrepair._queue_range(meter, NULL, NULL, 'audit') FROM unnest(shared) meter;
+    -- The audit covers only the data that is left, and the rollups may count more.
+    PERFORM loadrepair._queue_range(meter, NULL, NULL, 'audit'), loadrepair._queue_rollup(meter, NULL, NULL)
+    FROM unnest(shared) meter;
 END $$;
 COMMENT ON FUNCTION loadrepair.detach IS
     'Leave an attached table as it was. Its meters'' verdicts move to repair_history.';

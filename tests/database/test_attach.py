@@ -342,3 +342,16 @@ def test_a_purge_below_the_cutoff_is_neither_recorded_nor_repaired(db):
     assert one(db, "SELECT count(*) FROM loadrepair.reading_history") == 0
     assert process(db).meters == 0
     assert_whole(db, series.window(480, len(series)))
+
+
+def test_a_meter_that_stays_for_its_register_loses_the_detached_days(db):
+    series = feeder("7", days=3)
+    create(db)
+    insert(db, series)
+    attach(db)
+    db.execute("INSERT INTO loadrepair.register_reads VALUES ('7', %s, 5)", [stamp(series, 0)])
+    process(db)
+    db.execute(f"SELECT loadrepair.detach('{TABLE}')")
+    for _ in ("before the workers", "after"):
+        assert one(db, "SELECT count(energy) FROM loadrepair.daily_quality") == 0
+        process(db)

@@ -8,7 +8,7 @@ from loadrepair.pipeline import upkeep
 from loadrepair.storage.readings import Window, fetch_readings
 from tests.database.costs import rows_read
 from tests.database.from_scratch import Scratch
-from tests.helpers import clean, feeder, holed, load, one, process, stamp, upsert
+from tests.helpers import assert_whole, clean, feeder, holed, load, one, process, stamp, upsert
 
 pytestmark = pytest.mark.database
 
@@ -50,6 +50,13 @@ def test_it_does_so_for_a_meter_that_is_no_longer_registered(db, spiked):
     assert clean(db)[300].reason == "spike"
     db.execute("DELETE FROM loadrepair.repairs")
     assert clean(db)[300].value == spiked.values[300]
+
+
+def test_it_does_so_if_the_meter_goes_before_a_worker_has_seen_the_removal(db, spiked):
+    db.execute("DELETE FROM loadrepair.repairs WHERE reason = 'spike'")
+    db.execute("DELETE FROM loadrepair.meters")
+    assert clean(db)[300].value == spiked.values[300]
+    assert_whole(db, spiked)
 
 
 def test_a_verdict_that_the_owner_moves_doubles_no_slot(db, spiked):
@@ -105,3 +112,13 @@ def test_dropped_readings_leave_no_copy(db):
     db.execute("SELECT loadrepair.drop_before(%s)", [stamp(series, 2 * 96)])
     process(db)
     assert one(db, "SELECT sum(cardinality(readings)) FROM loadrepair.packed_days") == 2 * 96
+
+
+def test_truncated_readings_leave_no_copy_of_a_stray_stamp(db):
+    series = load(db, feeder(days=2))
+    upsert(db, "m", stamp(series, 5 * 96) + timedelta(minutes=7), 1.0)
+    process(db)
+    db.execute("TRUNCATE loadrepair.readings")
+    assert len(fetch_readings(db, [Window("m", 0, 2**32)])[0]) == 0
+    process(db)
+    assert one(db, "SELECT count(*) FROM loadrepair.gap_candidates") == 0
