@@ -47,7 +47,7 @@ RETURN CASE WHEN mod(loadrepair._epoch(high) - loadrepair._epoch(low), slots) = 
 -- grown old. An attached table is not copied.
 CREATE OR REPLACE FUNCTION loadrepair._store_packed(
     meters text[], ranges daterange[], packed loadrepair.packed_days[])
-RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET work_mem = '64MB' AS $$
 DECLARE
     -- A little more than the history that a forecast reads by default.
     kept_days CONSTANT integer := 60;
@@ -63,11 +63,13 @@ BEGIN
                      WHERE meter_id = w.meter_id)
                  OFFSET 0) d));
     INSERT INTO loadrepair.packed_days
-    SELECT meter_id, day, starts_at, ends_at,
-           nullif(stamps, loadrepair._even_stamps(starts_at, ends_at, cardinality(stamps))),
-           readings, total, lowest, highest
-    FROM unnest(packed) JOIN loadrepair.meter_state s USING (meter_id)
-    WHERE s.meter_id = ANY (meters) AND day >= s.last_ts::date - kept_days AND meter_id NOT IN (
+    SELECT meter_id, day, starts_at, ends_at, nullif(stamps, even), readings, total, lowest, highest
+    -- Most meters have the same stamps, so those are listed once for all of them.
+    FROM (SELECT array_agg(p) AS alike,
+                 loadrepair._even_stamps(starts_at, ends_at, cardinality(stamps)) AS even
+          FROM unnest(packed) p GROUP BY starts_at, ends_at, cardinality(stamps)) g, unnest(alike) p
+    WHERE day >= (SELECT last_ts::date - kept_days FROM loadrepair.meter_state
+                  WHERE meter_id = p.meter_id) AND meter_id NOT IN (
         SELECT k.meter_id FROM loadrepair.source_meters k JOIN loadrepair.sources USING (source_id)
         WHERE k.meter_id = ANY (meters) AND NOT built_in AND NOT cumulative);
 END $$;

@@ -224,10 +224,11 @@ def backlog(connection: Connection, wanted: Wanted, logged_before: Any) -> int:
     count: int = scalar(
         connection,
         """
-        SELECT count(DISTINCT (meter_id, job)) FROM loadrepair.changes
-        WHERE state = 'pending' AND job = ANY (%(jobs)s)
-          AND (%(meters)s::text[] IS NULL OR meter_id = ANY (%(meters)s))
-          AND (logged_at <= %(before)s OR source_id IS NULL)
+        SELECT count(*) FROM (
+            SELECT DISTINCT meter_id COLLATE "C", job COLLATE "C" FROM loadrepair.changes
+            WHERE state = 'pending' AND job = ANY (%(jobs)s)
+              AND (%(meters)s::text[] IS NULL OR meter_id = ANY (%(meters)s))
+              AND (logged_at <= %(before)s OR source_id IS NULL)) jobs
         """,
         wanted.parameters() | {"before": logged_before},
     )

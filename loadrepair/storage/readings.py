@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from psycopg.pq import TransactionStatus
 
-from loadrepair.series import Floats, Ints, Mask
+from loadrepair.series import DAY, Floats, Ints, Mask
 from loadrepair.storage.binary import MICRO, decode_array, decode_micros
 from loadrepair.storage.connection import Connection
 from loadrepair.storage.packed_days import fetch_packed
@@ -86,6 +86,8 @@ _BY_PAGE = (
 )
 # Windows share a scan if it is at most this many times as long as the shortest of them.
 _SHARED_LENGTH = 1.25
+# A shorter window is read as fast from the readings as from the packed days.
+_WORTH_PACKED = 2 * DAY
 
 
 def over_windows(connection: Connection, query: str, windows: Sequence[Window]) -> list[Any]:
@@ -114,8 +116,10 @@ def fetch_readings(connection: Connection, windows: Sequence[Window]) -> list[Ro
     """From the packed days where those serve, and otherwise from the readings' own tables."""
     if not windows:
         return []
-    asked = _parameters(windows)
-    packed = fetch_packed(connection, asked["meters"], asked["firsts"], asked["lasts"])
+    packed = {}
+    if any(last - first >= _WORTH_PACKED for _, first, last in windows):
+        asked = _parameters(windows)
+        packed = fetch_packed(connection, asked["meters"], asked["firsts"], asked["lasts"])
     rest = [
         (place, Window(meter_id, *part))
         for place, (meter_id, first, last) in enumerate(windows)
