@@ -109,6 +109,8 @@ def print_sizes(connection: Connection) -> None:
         "forecast_scores",
         "arrivals",
         "raw_gaps",
+        "packed_days",
+        "verdict_spans",
     ):
         name = f"loadrepair.{table}"
         query = "SELECT approximate_row_count(%(t)s), "
