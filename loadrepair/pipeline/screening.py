@@ -86,6 +86,9 @@ def _looks_healthy(meter: StoredMeter, span: Window, rows: Rows) -> bool:
     if not len(rows) or ((rows.micros - meter.grid_offset * MICRO) % (step * MICRO)).any():
         return False
     stamps = rows.stamps
+    # An attached table may hold a slot twice, which only a verdict keeps from counting twice.
+    if (stamps[1:] == stamps[:-1]).any():
+        return False
     recent = policy.grid(int(stamps[0]), int(stamps[-1]))
     slots, is_finite = (stamps - recent.start) // step, np.isfinite(rows.values)
     recent.values[slots[is_finite]] = rows.values[is_finite]

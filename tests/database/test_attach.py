@@ -355,3 +355,17 @@ def test_a_meter_that_stays_for_its_register_loses_the_detached_days(db):
     for _ in ("before the workers", "after"):
         assert one(db, "SELECT count(energy) FROM loadrepair.daily_quality") == 0
         process(db)
+
+
+def test_a_slot_that_comes_twice_on_a_healthy_day_counts_once(db):
+    series, newest = feeder("7", days=15, step=3600), 14 * 24
+    create(db, unique=False)
+    insert(db, series.window(0, newest))
+    attach(db)
+    process(db)
+    insert(db, series.window(newest, len(series)))
+    insert(db, series.window(newest + 10, newest + 11))
+    process(db)
+    assert_whole(db, series)
+    energy = one(db, "SELECT sum(energy) FROM loadrepair.daily_quality")
+    assert energy == pytest.approx(series.values.sum())
