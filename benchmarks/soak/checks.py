@@ -35,6 +35,15 @@ _QUERIES = {
               FROM loadrepair.readings_clean GROUP BY 1, 2) c
         FULL JOIN (SELECT * FROM loadrepair.daily_rollups WHERE energy IS NOT NULL) q
             USING (meter_id, day)""",
+    "Packed days that equal their readings": """
+        SELECT ARRAY(SELECT unnest(readings) ORDER BY 1) = ARRAY(
+                   SELECT value FROM loadrepair.readings r
+                   WHERE r.meter_id = p.meter_id AND ts >= starts_at AND ts < ends_at ORDER BY 1),
+               meter_id, day
+        FROM loadrepair.packed_days p""",
+    "Meters whose spans fit their verdicts": """
+        SELECT NOT EXISTS (SELECT FROM loadrepair._misplaced(meter_id)), meter_id
+        FROM loadrepair.meters""",
     "Group totals that equal the sum of the members": """
         SELECT abs(energy_kwh - energy) < 1e-6, ts
         FROM (SELECT ts, sum(value) AS energy FROM loadrepair.readings_clean GROUP BY ts) c
