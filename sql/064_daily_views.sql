@@ -97,6 +97,10 @@ CROSS JOIN LATERAL (
 CROSS JOIN LATERAL (
     SELECT day FROM loadrepair.calendar
     WHERE day BETWEEN least(k.first_day, k.first_due) AND greatest(k.last_day, k.last_due)
+      -- The planner expects 420 days of each meter, whatever range is asked for, and would compile a
+      -- query of one week for seconds. These are always true, and each cuts that guess to a third.
+      -- With a guess of only a few days it would join views on the meter alone.
+      AND isfinite(day) AND isfinite(day - 1) AND isfinite(day + 1)
     ORDER BY day) c
 CROSS JOIN LATERAL (SELECT coalesce(k.pending @> c.day, false) AS pending) p
 CROSS JOIN LATERAL (

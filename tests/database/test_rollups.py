@@ -307,6 +307,17 @@ def test_yesterday_costs_the_same_whatever_the_history(db):
     assert_reads_at_most(6)
 
 
+def test_a_fleets_week_is_not_planned_as_years(db):
+    db.execute(
+        "INSERT INTO loadrepair.meters (meter_id, step) "
+        "SELECT n, '1 hour' FROM generate_series(1, 200) n; ANALYZE"
+    )
+    for view in ("daily_quality", "daily_energy"):
+        query = f"SELECT * FROM loadrepair.{view} WHERE day >= current_date - 7"
+        (explained,) = one(db, f"EXPLAIN (FORMAT json) {query}")
+        assert 200 * 7 <= explained["Plan"]["Plan Rows"] <= 200 * 50
+
+
 def test_a_large_backlog_is_counted_from_a_sample(db):
     # The statistics are those of a small queue of one meter.
     copy_in(db, feeder(days=5))
