@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from functools import cache, reduce
 
 import numpy as np
+from scipy.linalg.blas import daxpy
+from scipy.linalg.lapack import dposv
 from scipy.signal import lfilter
 
 from loadrepair.series import Floats, Mask, Series
@@ -183,18 +185,34 @@ def _solve(products: Floats, size: int, stages: int = len(STAGES)) -> Floats:
     The calendar is projected out first, so that each hour keeps a calendar of its own.
     """
     own = products[:, :size, :size] + CALENDAR_PENALTY * np.eye(size)
-    on_calendar = np.linalg.solve(own, products[:, :size, size:])
-    rest = products[:, size:, size:] - products[:, size:, :size] @ on_calendar
-    normal, right = np.ascontiguousarray(rest[:, :-1, :-1]), rest[:, :-1, -1:]
+    on_calendar = np.linalg.inv(own) @ products[:, :size, size:]
+    across = products[:, size:-1, :size]
+    right = products[:, size:-1, -1:] - across @ on_calendar[..., -1:]
+    # These arrays are megabytes each, and a new one costs as much as the arithmetic on it.
+    normal = across @ on_calendar[..., :-1]
+    np.subtract(products[:, size:-1, size:-1], normal, out=normal)
     weather = np.zeros_like(right)
     for hours, penalty, count in STAGES[:stages]:
         pool, spread = _pooling(hours, count)
-        left = np.tensordot(pool, normal, 1)
-        np.einsum("hii->hi", left)[:] += penalty
-        change = np.linalg.solve(left, np.tensordot(pool, right - normal @ weather, 1))
+        targets = np.tensordot(pool, right - normal @ weather, 1)
+        change = [_ridge(normal, *one, penalty) for one in zip(pool, targets, strict=True)]
         weather += np.tensordot(spread, change, 1)
     calendar = on_calendar[..., -1:] - on_calendar[..., :-1] @ weather
     return np.concatenate([calendar, weather], axis=1)[..., 0]
+
+
+def _ridge(normal: Floats, weights: Floats, target: Floats, penalty: float) -> Floats:
+    """Solve the weighted sum of the hours' normal equations, with a penalty."""
+    if not len(target):
+        return target
+    left = np.zeros(normal[0].size)
+    for hour in weights.nonzero()[0].tolist():
+        left = daxpy(normal[hour].ravel(), left, a=weights[hour])
+    left[:: len(target) + 1] += penalty
+    _, solution, failed = dposv(left.reshape(normal[0].shape).T, target, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("The normal equations are not positive definite.")
+    return solution
 
 
 @cache
