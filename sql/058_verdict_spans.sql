@@ -38,15 +38,32 @@ DO $outer$ BEGIN
         LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS %L$$,
         format('BEGIN IF TG_OP = ''INSERT'' THEN %s; ELSE %s; END IF; RETURN NULL; END',
                loadrepair._sql_to_span('new_rows'), loadrepair._sql_to_span('(SELECT NEW.*) moved')));
-    IF NOT EXISTS (TABLE loadrepair.verdict_spans) THEN
-        EXECUTE loadrepair._sql_to_span('loadrepair.repairs');
-    END IF;
 END $outer$;
 CREATE OR REPLACE TRIGGER span_new_verdicts AFTER INSERT ON loadrepair.repairs
 REFERENCING NEW TABLE AS new_rows FOR EACH STATEMENT
 EXECUTE FUNCTION loadrepair._span_new_verdicts();
 CREATE OR REPLACE TRIGGER span_moved_verdict AFTER UPDATE OF meter_id, ts ON loadrepair.repairs
 FOR EACH ROW EXECUTE FUNCTION loadrepair._span_new_verdicts();
+
+-- An upgrade holds up the writers of readings, so it must not read all verdicts. It gives each meter
+-- one endless span, in which every reading is looked up. `init` replaces those after its commit.
+INSERT INTO loadrepair.verdict_spans
+SELECT meter_id, '{-infinity,infinity}'
+FROM (SELECT meter_id FROM loadrepair.meters UNION SELECT meter_id FROM loadrepair.meter_state) known
+WHERE (SELECT rollup_version < 2 FROM loadrepair.settings)
+  AND (SELECT true FROM loadrepair.repairs WHERE meter_id = known.meter_id LIMIT 1)
+ON CONFLICT DO NOTHING;
+
+CREATE OR REPLACE FUNCTION loadrepair._replace_endless_spans(meters text[]) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+BEGIN
+    WITH gone AS (DELETE FROM loadrepair.verdict_spans
+                  WHERE meter_id = ANY (meters) AND edges[1] = '-infinity' RETURNING meter_id)
+    SELECT array_agg(meter_id) INTO meters FROM gone;
+    IF meters IS NOT NULL THEN
+        EXECUTE loadrepair._sql_to_span('loadrepair.repairs WHERE meter_id = ANY ($1)') USING meters;
+    END IF;
+END $$;
 
 -- Works the spans out again in the given times, one for each meter. The caller holds the meters.
 CREATE OR REPLACE FUNCTION loadrepair._store_spans(meters text[], times tstzmultirange[]) RETURNS void

@@ -109,15 +109,16 @@ SET search_path = pg_catalog, pg_temp SET plan_cache_mode = force_generic_plan
 SET enable_seqscan = off SET jit = off AS $$
 DECLARE
     p loadrepair.repairs;
+    is_endless boolean := (SELECT edges[1] = '-infinity' FROM loadrepair.verdict_spans
+                           WHERE meter_id = meter AND loadrepair._in_spans(slot, edges));
 BEGIN
-    IF NOT EXISTS (SELECT FROM loadrepair.verdict_spans
-                   WHERE meter_id = meter AND loadrepair._in_spans(slot, edges)) THEN
+    IF is_endless IS NULL THEN
         RETURN false;
-    ELSIF NOT EXISTS (SELECT FROM loadrepair.changes
-                      WHERE meter_id = meter AND job <> 'forecast'
-                        AND first_ts <= slot + loadrepair._jitter()
-                        AND last_ts >= slot - loadrepair._jitter())
-          AND NOT loadrepair._is_polled(meter) THEN
+    ELSIF NOT is_endless AND NOT loadrepair._is_polled(meter) AND NOT EXISTS (
+        SELECT FROM loadrepair.changes
+        WHERE meter_id = meter AND job <> 'forecast'
+          AND first_ts <= slot + loadrepair._jitter() AND last_ts >= slot - loadrepair._jitter())
+    THEN
         RETURN true;
     END IF;
     SELECT * INTO p FROM loadrepair.repairs WHERE meter_id = meter AND ts = slot;
@@ -156,7 +157,7 @@ FROM (SELECT r.meter_id, r.ts, r.estimated, r.stamps, r.end_stamp, r.local_stamp
 -- As a test for null, this lets the planner expect nearly all readings to pass.
 WHERE CASE WHEN ts >= last_edge OR NOT loadrepair._in_spans(ts, edges) THEN true
            WHEN last_edge IS NULL AND NOT (SELECT loadrepair._deleted_meters()) ? meter_id THEN true
-           WHEN last_edge IS NOT NULL AND NOT (SELECT loadrepair._unsettled_meters()) ? meter_id
+           WHEN isfinite(last_edge) AND NOT (SELECT loadrepair._unsettled_meters()) ? meter_id
                THEN NULL
            WHEN NOT loadrepair._has_standing_verdict(meter_id, ts, raw_value) THEN true
       END IS NOT NULL;

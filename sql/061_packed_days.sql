@@ -1,5 +1,5 @@
 -- A day's raw readings as one row. Each meter's newest days are stored so, since forecasts and
--- estimates need them every night, and one such row reads ten times faster than its readings.
+-- estimates need them every night, and one such row reads far faster than its readings.
 --
 -- Like a rollup, a stored day is right unless a row of the change log covers it.
 

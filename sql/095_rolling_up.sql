@@ -47,6 +47,8 @@ BEGIN
         SELECT min(day), max(day) FROM loadrepair.daily_rollups WHERE meter_id = s.meter_id)
     WHERE meter_id = ANY (range_meters);
     PERFORM loadrepair._store_gaps(range_meters, ranges);
+    -- In case `init` was interrupted before it came to these meters.
+    PERFORM loadrepair._replace_endless_spans(range_meters);
     PERFORM loadrepair._store_spans(array_agg(meter_id), array_agg(times))
     FROM (SELECT meter_id, range_agg(tstzrange(loadrepair._midnight(lower(part), timezone),
                                                loadrepair._midnight(upper(part), timezone))) AS times

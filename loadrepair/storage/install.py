@@ -11,7 +11,7 @@ from alembic.config import Config
 from psycopg import sql
 
 from loadrepair.errors import ServiceError
-from loadrepair.storage import schema
+from loadrepair.storage import rollups, schema
 from loadrepair.storage.choices import write_choices
 from loadrepair.storage.connection import Connection, connect, scalar
 
@@ -39,9 +39,13 @@ def install(url: str, timescale: bool = True, revision: str = "head") -> Install
         )
         try:
             with engine.begin() as transaction:
-                return _install(connection, transaction, timescale, revision)
+                installed = _install(connection, transaction, timescale, revision)
         except sqlalchemy.exc.DBAPIError as error:
             raise (error.orig or error) from None
+        if revision == "head":
+            connection.autocommit = True
+            rollups.finish_spans(connection)
+        return installed
 
 
 def _install(

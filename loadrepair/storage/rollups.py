@@ -15,6 +15,7 @@ class Span(NamedTuple):
     cause: str = "rollup"
 
 
+_METERS_AT_ONCE = 100
 _SPANS = """
     unnest(%s::text[], %s::bigint[], %s::bigint[], %s::text[]) span (meter_id, first, last, cause)
 """
@@ -37,6 +38,17 @@ def postpone(connection: Connection, spans: Sequence[Span]) -> None:
         FROM {_SPANS}
     """
     _execute(connection, query, spans)
+
+
+def finish_spans(connection: Connection) -> None:
+    """Work out the verdict spans that an upgrade left, in transactions that hold up no writer."""
+    endless = "SELECT meter_id FROM loadrepair.verdict_spans WHERE edges[1] = '-infinity'"
+    meters = [meter_id for (meter_id,) in connection.execute(endless)]
+    # A meter that somebody has locked is left to the workers.
+    free = f"ARRAY({endless} AND meter_id = ANY (%s) FOR UPDATE SKIP LOCKED)"
+    for first in range(0, len(meters), _METERS_AT_ONCE):
+        some = meters[first : first + _METERS_AT_ONCE]
+        connection.execute(f"SELECT loadrepair._replace_endless_spans({free})", [some])
 
 
 def _execute(connection: Connection, query: str, spans: Sequence[Span]) -> None:

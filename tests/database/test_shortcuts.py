@@ -5,10 +5,23 @@ from datetime import timedelta
 import pytest
 
 from loadrepair.pipeline import upkeep
+from loadrepair.storage import rollups
+from loadrepair.storage.install import install
 from loadrepair.storage.readings import Window, fetch_readings
 from tests.database.costs import rows_read
 from tests.database.from_scratch import Scratch
-from tests.helpers import assert_whole, clean, feeder, holed, load, one, process, stamp, upsert
+from tests.helpers import (
+    assert_whole,
+    clean,
+    feeder,
+    holed,
+    load,
+    one,
+    process,
+    stamp,
+    upsert,
+    url_of,
+)
 
 pytestmark = pytest.mark.database
 
@@ -122,3 +135,21 @@ def test_truncated_readings_leave_no_copy_of_a_stray_stamp(db):
     assert len(fetch_readings(db, [Window("m", 0, 2**32)])[0]) == 0
     process(db)
     assert one(db, "SELECT count(*) FROM loadrepair.gap_candidates") == 0
+
+
+@pytest.mark.parametrize("is_interrupted", [False, True])
+def test_an_upgrade_works_out_the_spans_after_its_commit(db, spiked, monkeypatch, is_interrupted):
+    shown, edges = clean(db), "SELECT edges::text FROM loadrepair.verdict_spans"
+    stored = one(db, edges)
+    db.execute("DELETE FROM loadrepair.verdict_spans")
+    db.execute("UPDATE loadrepair.settings SET rollup_version = 0, sql_digest = NULL")
+    if is_interrupted:
+        monkeypatch.setattr(rollups, "finish_spans", lambda connection: None)
+    install(url_of(db))
+    assert (one(db, edges) == "{-infinity,infinity}") == is_interrupted
+    assert clean(db) == shown
+    with db.transaction(force_rollback=True):
+        db.execute("DELETE FROM loadrepair.changes")
+        assert clean(db) == shown
+    process(db)
+    assert (one(db, edges), clean(db)) == (stored, shown)
